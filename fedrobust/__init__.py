@@ -1,0 +1,1 @@
+"""Byzantine-robust aggregation for Flower."""

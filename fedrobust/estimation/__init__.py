@@ -1,0 +1,1 @@
+"""Robust mean estimation on NumPy arrays. Private: import from `fedrobust`."""

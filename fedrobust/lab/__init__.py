@@ -1,0 +1,1 @@
+"""Attacks, tasks, peer rules and the in-process runner."""
