@@ -1,0 +1,1 @@
+"""The Flower adapter. Private: import from `fedrobust`."""

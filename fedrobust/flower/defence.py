@@ -1,0 +1,146 @@
+"""What every strategy here keeps between rounds, whichever Flower API it serves."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from flwr.app import Array
+
+from fedrobust.estimation.aggregators import SoSA
+from fedrobust.estimation.table import Table
+from fedrobust.flower import logs
+from fedrobust.flower.history import HistoryWriter
+from fedrobust.flower.layout import Layout
+from fedrobust.flower.metrics import numbers_in
+from fedrobust.flower.npy import Model, view_if_sound
+from fedrobust.flower.replies import Inbox, RoundSkipped
+from fedrobust.flower.report import NodeId, NodeSummary, RoundReport, summarize_nodes
+from fedrobust.flower.round import Aggregate, Tally, evaluate_round, train_round
+from fedrobust.flower.settings import Aggregator, Settings, Trusted
+from fedrobust.flower.text import quote
+from fedrobust.flower.trusted import TrustedSamples
+
+T = TypeVar("T")
+
+
+class Defence:
+    """Runs the rounds, and logs, keeps and files their reports."""
+
+    def __init__(
+        self,
+        name: str,
+        aggregator: Aggregator | None,
+        trusted: Trusted | None,
+        examples_cap: float | None,
+        max_batch: int,
+        min_replies: int | None,
+        report_path: str | os.PathLike[str] | None,
+    ) -> None:
+        aggregator = SoSA() if aggregator is None else aggregator
+        self.settings = Settings(aggregator, examples_cap, max_batch, min_replies)
+        if trusted is not None and not self.settings.searches:
+            raise ValueError(
+                'trusted samples serve to choose epsilon or alpha: set one to "auto", '
+                "or leave out trusted"
+            )
+        self.reports: dict[int, RoundReport] = {}
+        self.current: Model | None = None
+        self._trusted = None if trusted is None else TrustedSamples(trusted)
+        self._user_model: Callable[[], Any] = lambda: None
+        self._writer = None
+        if report_path is not None:
+            self._writer = HistoryWriter(report_path, name, repr(aggregator))
+
+    def begin(self, arrays: Mapping[str, Array | bytes], user_model: Callable[[], Any]) -> None:
+        """Note the model being sent out, and how to show it to a `trusted` function."""
+        self.current = view_if_sound(arrays)
+        self._user_model = user_model
+
+    def train(self, server_round: int, inbox: Inbox) -> Aggregate | None:
+        """Aggregate a training round. None means that the model is kept."""
+        current = self.current or {}
+
+        def trusted(layout: Layout) -> Table | None:
+            if self._trusted is None:
+                return None
+            model = self._user_model()
+            return self._trusted.table(server_round, model, current, layout, inbox.notes)
+
+        aggregate, report = train_round(server_round, inbox, current, self.settings, trusted)
+        self.reports[server_round] = report
+        logs.log_round(report)
+        self._file(lambda writer: writer.write_round(report))
+        return aggregate
+
+    def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
+        """Aggregate a round of evaluation. None means that it has no result."""
+        if not inbox.received:
+            return None
+        try:
+            tally = evaluate_round(inbox, self.settings)
+        except RoundSkipped as reason:
+            logs.warn(f"round {server_round} has no evaluation: {reason}")
+            tally = None
+        logs.log_faults(inbox.rejected, inbox.notes)
+        metrics = {} if tally is None else tally.metrics
+        self._file(lambda w: w.write_client_evaluation(server_round, metrics, inbox.rejected))
+        return tally
+
+    def note_server_evaluation(self, server_round: int, metrics: Mapping[str, Any]) -> None:
+        """File what the server's own evaluation returned."""
+        self._file(lambda writer: writer.write_server_evaluation(server_round, numbers_in(metrics)))
+
+    def _file(self, write: Callable[[HistoryWriter], None]) -> None:
+        if self._writer is None:
+            return
+        try:
+            write(self._writer)
+        except OSError as error:  # a full disk should cost the record, not the training
+            logs.warn(f"could not write to report_path: {error}")
+
+
+class Reporting:
+    """The public face of a strategy's `Defence`."""
+
+    _defence: Defence
+
+    @property
+    def aggregator(self) -> Aggregator:
+        """The aggregator that runs each round."""
+        return self._defence.settings.aggregator
+
+    @property
+    def reports(self) -> dict[int, RoundReport]:
+        """Each training round's weights, rejections and certificate, by round."""
+        return self._defence.reports
+
+    def node_summary(self) -> dict[NodeId, NodeSummary]:
+        """Each node's record over the rounds so far, least trusted first."""
+        return summarize_nodes(self.reports.values())
+
+
+def users_metrics(compute: Callable[[], T], fallback: T) -> T:
+    """Run a user's metrics function, which a client might still trip, say with a zero."""
+    try:
+        return compute()
+    except Exception as error:
+        logs.warn(
+            f"the metrics aggregation function raised {quote(repr(error), 200)}; "
+            "reporting robust averages instead"
+        )
+        return fallback
+
+
+@contextmanager
+def replaced(target: object, **attributes: object) -> Iterator[None]:
+    """Set attributes of one object for the length of a block."""
+    own = vars(target)
+    before = {name: own[name] for name in attributes if name in own}
+    own.update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            own.pop(name, None)
+        own.update(before)

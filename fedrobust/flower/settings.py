@@ -1,0 +1,56 @@
+"""The options that every strategy here shares."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from fedrobust.estimation.aggregators import SoSA, SoSB
+
+Aggregator: TypeAlias = SoSA | SoSB
+Samples: TypeAlias = Iterable[Any]
+Trusted: TypeAlias = Samples | Callable[[int, Any], Samples | None]
+
+MAX_BATCH = 1024
+_QUORUM = 3  # the fewest replies among which one liar can be outvoted
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked options. `FedRobust` documents them."""
+
+    aggregator: Aggregator
+    examples_cap: float | None = None
+    max_batch: int = MAX_BATCH
+    min_replies: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.aggregator, SoSA | SoSB):
+            raise TypeError(
+                f"aggregator must be SoSA(...) or SoSB(...), got {self.aggregator!r}; "
+                "FedAvg's options go by keyword"
+            )
+        cap = self.examples_cap
+        if cap is not None and not (isinstance(cap, int | float) and 1 <= cap < math.inf):
+            raise ValueError(f"examples_cap must be None or a finite number ≥ 1, got {cap!r}")
+        if not (isinstance(self.max_batch, int) and self.max_batch >= 1):
+            raise ValueError(f"max_batch must be a positive integer, got {self.max_batch!r}")
+        least = self.min_replies
+        if least is not None and not (isinstance(least, int) and least >= 1):
+            raise ValueError(f"min_replies must be None or a positive integer, got {least!r}")
+
+    @property
+    def searches(self) -> bool:
+        """Whether the aggregator chooses ε or α from the data."""
+        return "auto" in (self.aggregator.epsilon, self.aggregator.alpha)
+
+    def quorum(self, received: int) -> int:
+        """Usable replies needed for a result. By default a minority cannot deny it."""
+        return self.min_replies or max(1, min(_QUORUM, math.ceil(received / 2)))
+
+    def liars(self, clients: int) -> int:
+        """How many of `clients` may lie about a value that the distances do not check."""
+        epsilon, minority = self.aggregator.epsilon, (clients - 1) // 2
+        if isinstance(epsilon, str):  # an ε chosen from the models says nothing of such values
+            return minority
+        return min(max(1, math.ceil(epsilon * clients - 1e-9)), minority)
