@@ -14,7 +14,7 @@ from fedrobust.flower.history import HistoryWriter
 from fedrobust.flower.layout import Layout
 from fedrobust.flower.metrics import numbers_in
 from fedrobust.flower.npy import Model, view_if_sound
-from fedrobust.flower.replies import Inbox, RoundSkipped
+from fedrobust.flower.replies import LOSS, Inbox, RoundSkipped
 from fedrobust.flower.report import NodeId, NodeSummary, RoundReport, summarize_nodes
 from fedrobust.flower.round import Aggregate, Tally, evaluate_round, train_round
 from fedrobust.flower.settings import Aggregator, Settings, Trusted
@@ -64,8 +64,7 @@ class Defence:
         def trusted(layout: Layout) -> Table | None:
             if self._trusted is None:
                 return None
-            model = self._user_model()
-            return self._trusted.table(server_round, model, current, layout, inbox.notes)
+            return self._trusted.table(server_round, self._user_model, current, layout, inbox.notes)
 
         aggregate, report = train_round(server_round, inbox, current, self.settings, trusted)
         self.reports[server_round] = report
@@ -83,7 +82,9 @@ class Defence:
             logs.warn(f"round {server_round} has no evaluation: {reason}")
             tally = None
         logs.log_faults(inbox.rejected, inbox.notes)
-        metrics = {} if tally is None else tally.metrics
+        metrics = {} if tally is None else dict(tally.metrics)
+        if LOSS in metrics:
+            metrics["loss"] = metrics.pop(LOSS)
         self._file(lambda w: w.write_client_evaluation(server_round, metrics, inbox.rejected))
         return tally
 

@@ -8,11 +8,15 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fedrobust.estimation.certificate import Certificate
 from fedrobust.flower.report import Metrics, NodeId, RoundReport, node_id
+from fedrobust.flower.text import quote
 
 FORMAT = "fedrobust-history"
 VERSION = 1
+_OPENING = json.dumps({"kind": "run", "format": FORMAT}).removesuffix("}").encode()
 
 
 @dataclass
@@ -51,7 +55,10 @@ class HistoryWriter:
         }
         # A path that cannot be written should fail now, not after the first round.
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self.path.open("ab").close()
+        with self.path.open("a+b") as file:
+            file.seek(0)
+            if not _OPENING.startswith(file.read(len(_OPENING))):
+                raise ValueError(f"report_path {self.path} exists and is not a fedrobust history")
 
     def write_round(self, report: RoundReport) -> None:
         """Record a training round."""
@@ -92,6 +99,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -117,15 +126,16 @@ def read_history(path: str | os.PathLike[str]) -> History:
             if line.get("kind") == "run" and line.get("format") == FORMAT:
                 if line.get("version") != VERSION:
                     raise ValueError(
-                        f"{path} has format version {line.get('version')!r}, but this release "
-                        f"of fedrobust reads version {VERSION}"
+                        f"{path} has format version {quote(line.get('version'))}, but this "
+                        f"release of fedrobust reads version {VERSION}"
                     )
                 history = History(str(line.get("strategy")), str(line.get("aggregator")))
             elif history is not None:
                 try:
                     _add(history, line)
-                except (AttributeError, KeyError, TypeError, ValueError) as error:
-                    raise ValueError(f"line {number} of {path} is damaged: {error!r}") from error
+                except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+                    fault = quote(repr(error), 100)
+                    raise ValueError(f"line {number} of {path} is damaged: {fault}") from error
     if history is None:
         raise ValueError(f"{path} holds no fedrobust run; a strategy writes one to `report_path`")
     return history
@@ -152,17 +162,31 @@ def _metrics(line: dict[str, Any]) -> Metrics:
 
 
 def _report(line: dict[str, Any]) -> RoundReport:
-    known = {item.name: line[item.name] for item in fields(RoundReport) if item.name in line}
-    known |= {
-        "weights": {node_id(node): float(weight) for node, weight in line["weights"].items()},
-        "rejected": {node_id(node): str(reason) for node, reason in line["rejected"].items()},
-        "distrusted": tuple(map(node_id, line["distrusted"])),
-        "notes": tuple(line["notes"]),
-        "metrics": _metrics(line),
-    }
-    if (numbers := line["certificate"]) is not None:
-        values: dict[str, Any] = {item.name: numbers[item.name] for item in fields(Certificate)}
-        known["certificate"] = Certificate(
-            **(values | {name: math.inf for name, value in values.items() if value is None})
-        )
-    return RoundReport(**known)
+    """Every field is converted, so that a damaged one fails here and not in a page's drawing."""
+
+    def optional(name: str, kind: type) -> Any:
+        return None if line[name] is None else kind(line[name])
+
+    return RoundReport(
+        server_round=int(line["server_round"]),
+        weights={node_id(node): float(weight) for node, weight in line["weights"].items()},
+        rejected={node_id(node): str(reason) for node, reason in line["rejected"].items()},
+        distrusted=tuple(map(node_id, line["distrusted"])),
+        failures=int(line["failures"]),
+        skipped=optional("skipped", str),
+        certificate=None if line["certificate"] is None else _certificate(line["certificate"]),
+        epsilon=optional("epsilon", float),
+        alpha=optional("alpha", float),
+        solver=optional("solver", str),
+        suggested_epsilon=optional("suggested_epsilon", float),
+        verified=optional("verified", bool),
+        mended={key: int(count) for key, count in line["mended"].items()},
+        notes=tuple(map(str, line["notes"])),
+        metrics=_metrics(line),
+    )
+
+
+def _certificate(numbers: dict[str, Any]) -> Certificate:
+    names = [item.name for item in fields(Certificate) if item.name != "honest"]
+    values = {name: math.inf if numbers[name] is None else float(numbers[name]) for name in names}
+    return Certificate(int(numbers["honest"]), **values)

@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fedrobust.estimation.aggregators import SoSB
 from fedrobust.flower.npy import Layer, Malformed, Model, view_model
 from fedrobust.flower.replies import Inbox, RoundSkipped
 from fedrobust.flower.report import NodeId
+from fedrobust.flower.settings import Settings
 from fedrobust.flower.text import quote
 
 Shape: TypeAlias = tuple[int, ...]
@@ -37,15 +39,15 @@ class Layout:
 
 
 def read_batches(
-    inbox: Inbox, current: Model, *, batches_only: bool, max_batch: int
+    inbox: Inbox, current: Model, settings: Settings
 ) -> tuple[Layout, dict[NodeId, Batch]]:
     """View the replies that share the majority's layout, a single model as a batch of one."""
     batches: dict[NodeId, Batch] = {}
     parties: defaultdict[_Outline, list[NodeId]] = defaultdict(list)
-    unbatched = 0
+    batches_only, unbatched = isinstance(settings.aggregator, SoSB), 0
     for node, reply in list(inbox.replies.items()):
         try:
-            batch = _as_batch(view_model(reply.arrays), current, batches_only, max_batch)
+            batch = _as_batch(view_model(reply.arrays), current, batches_only, settings.max_batch)
         except Malformed as fault:
             inbox.reject(node, str(fault))
             unbatched += str(fault) == _NO_BATCH
@@ -68,8 +70,10 @@ def read_batches(
 
     shapes = {key: shape for key, shape, _ in winner}
     keys = _order(batches, current)
+    liars = settings.liars(len(batches))
     dtypes = {
-        key: _dtype([b[key].dtype for b in batches.values()], current.get(key)) for key in keys
+        key: _dtype([batch[key].dtype for batch in batches.values()], current.get(key), liars)
+        for key in keys
     }
     for key, dtype in dtypes.items():
         for node in [node for node, batch in batches.items() if not _fits(batch[key], dtype)]:
@@ -79,7 +83,7 @@ def read_batches(
 
 
 def _as_batch(model: Model, current: Model, batches_only: bool, max_batch: int) -> Batch:
-    if not is_batch(model, current, assume=batches_only):
+    if not _is_batch(model, current, assume=batches_only):
         if batches_only:
             raise Malformed(_NO_BATCH)
         return {key: layer[np.newaxis] for key, layer in model.items()}
@@ -91,7 +95,7 @@ def _as_batch(model: Model, current: Model, batches_only: bool, max_batch: int) 
     return model
 
 
-def is_batch(model: Model, current: Model, *, assume: bool) -> bool:
+def _is_batch(model: Model, current: Model, *, assume: bool) -> bool:
     """Whether every layer has an extra leading axis, of one length.
 
     The current model tells. If it is only a placeholder, whatever could be a batch is taken
@@ -145,13 +149,13 @@ def _order(batches: dict[NodeId, Batch], current: Model) -> list[str]:
     return list(min(orders, key=lambda order: (-orders[order], order)))
 
 
-def _dtype(sent: list[np.dtype[Any]], current: Layer | None) -> np.dtype[Any]:
+def _dtype(sent: list[np.dtype[Any]], current: Layer | None, liars: int) -> np.dtype[Any]:
     """The majority's type, or else the current model's, or else one of median width."""
     votes: Counter[np.dtype[Any]] = Counter()
     for dtype, count in Counter(sent).items():
         votes[dtype.newbyteorder("=")] += count
     favourite, count = votes.most_common(1)[0]
-    if 2 * count > len(sent):
+    if 2 * count > len(sent) + liars:  # a majority even if the liars' votes are struck out
         return favourite
     if current is not None and _KINDS[current.dtype.kind] == _KINDS[favourite.kind]:
         return current.dtype.newbyteorder("=")
@@ -162,11 +166,11 @@ def _fits(layer: Layer, dtype: np.dtype[Any]) -> bool:
     """Whether `dtype` holds these values. Only a wider layer is read; NaN is found later."""
     if layer.dtype == dtype or layer.size == 0 or np.can_cast(layer.dtype, dtype):
         return True
-    low, high = value_range(dtype)
+    low, high = _value_range(dtype)
     return not (layer.min().item() < low or layer.max().item() > high)
 
 
-def value_range(dtype: np.dtype[Any]) -> tuple[float, float]:
+def _value_range(dtype: np.dtype[Any]) -> tuple[float, float]:
     """The least and greatest finite value of a float or integer type."""
     if dtype.kind == "f":
         return float(np.finfo(dtype).min), float(np.finfo(dtype).max)
@@ -176,5 +180,5 @@ def value_range(dtype: np.dtype[Any]) -> tuple[float, float]:
 def cast(layer: Layer, dtype: np.dtype[Any]) -> Layer:
     """A float layer in another float type, saturating instead of overflowing."""
     if layer.dtype.itemsize > dtype.itemsize:
-        layer = np.clip(layer, *value_range(dtype))
+        layer = np.clip(layer, *_value_range(dtype))
     return np.asarray(layer, dtype=dtype)

@@ -7,18 +7,13 @@ from flwr.common import Code, EvaluateRes, FitRes, Parameters, Scalar
 from flwr.server.client_proxy import ClientProxy
 
 from fedrobust.flower.defence import users_metrics
-from fedrobust.flower.replies import Inbox, Reply
+from fedrobust.flower.replies import COUNT, LOSS, Inbox, Reply
 from fedrobust.flower.report import NodeId, node_id
 from fedrobust.flower.round import Tally
-from fedrobust.flower.text import quote
 
 Scalars: TypeAlias = dict[str, Scalar]
 Outcome: TypeAlias = tuple[ClientProxy, FitRes | EvaluateRes]
 MetricsFn: TypeAlias = Callable[[list[tuple[int, Scalars]]], Scalars]
-
-# A result's count and loss are screened with its metrics, under names no metric is likely to have.
-COUNT = "(num_examples)"
-LOSS = "(loss)"
 
 
 def by_position(parameters: Parameters) -> dict[str, bytes]:
@@ -54,12 +49,9 @@ def read_results(
     for index, failure in enumerate(failed, start=len(results)):
         if isinstance(failure, BaseException):
             unnamed.append(failure)
-            inbox.add_failure(None, "")
         else:
-            reason = f"failed with error {quote(failure[1].status.message, 200)}"
-            inbox.add_failure(_node(failure[0], index), reason)
-    if unnamed:
-        inbox.notes.append(f"{len(unnamed)} failures name no node: {quote(unnamed[0], 200)}")
+            inbox.add_failure(_node(failure[0], index), failure[1].status.message)
+    inbox.add_unnamed_failures(unnamed)
     return inbox
 
 

@@ -17,8 +17,6 @@ from flwr.server.strategy import FedAvg
 
 from fedrobust.flower.defence import Defence, Reporting
 from fedrobust.flower.legacy_results import (
-    COUNT,
-    LOSS,
     Outcome,
     Scalars,
     by_position,
@@ -27,9 +25,12 @@ from fedrobust.flower.legacy_results import (
 )
 from fedrobust.flower.logs import warn
 from fedrobust.flower.npy import view_if_sound
+from fedrobust.flower.replies import COUNT, LOSS
 from fedrobust.flower.report import headline
 from fedrobust.flower.round import Aggregate, Tally
 from fedrobust.flower.settings import MAX_BATCH, Aggregator, Trusted
+
+_A_DAY = 86400  # seconds; as long as Flower's own sampling waits
 
 
 class LegacyDefence(Reporting):
@@ -70,14 +71,14 @@ class LegacyDefence(Reporting):
         self, server_round: int, result: tuple[float, Scalars] | None
     ) -> tuple[float, Scalars] | None:
         if result is not None:
-            self._defence.note_server_evaluation(server_round, {**result[1], LOSS: result[0]})
+            self._defence.note_server_evaluation(server_round, {**result[1], "loss": result[0]})
         return result
 
 
 def wait_for_clients(strategy: object, client_manager: ClientManager) -> None:
     """FedAvg takes its fraction of the clients before it waits for them, so wait first."""
     if needed := getattr(strategy, "min_available_clients", 0):
-        client_manager.wait_for(needed)  # type: ignore[call-arg]
+        client_manager.wait_for(needed, _A_DAY)
 
 
 def robust_loss(tally: Tally) -> float:

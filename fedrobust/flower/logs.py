@@ -33,14 +33,19 @@ def log_round(report: RoundReport) -> None:
         warn(f"round {report.server_round} kept the model: {report.skipped}")
     else:
         least_first = sorted(report.distrusted, key=report.weights.__getitem__)
-        names = (f"{_name(node)} ({report.weights[node]:.2g})" for node in least_first)
+        names = (f"node {_name(node)} (weight {report.weights[node]:.2g})" for node in least_first)
         log(
             INFO,
             "fedrobust: round %d weighed %d replies%s and distrusted %s",
             report.server_round,
             len(report.weights),
-            "" if report.epsilon is None else f" (epsilon {report.epsilon:.3g}, {report.solver})",
+            _method(report),
             some(names) or "none",
+        )
+    if report.suggested_epsilon is not None:
+        warn(
+            f"round {report.server_round} shows more attackers than epsilon={report.epsilon:.3g} "
+            f'allows; set epsilon={report.suggested_epsilon:.3g} or "auto"'
         )
     log_faults(report.rejected, report.notes)
     if report.mended:
@@ -48,11 +53,22 @@ def log_round(report: RoundReport) -> None:
         warn(f"lifted entries of non-negative layers to their floor: {some(layers)}")
 
 
+def _method(report: RoundReport) -> str:
+    if report.epsilon is None:
+        return ""
+    parts = [f"epsilon {report.epsilon:.3g}", str(report.solver)]
+    if report.alpha:
+        parts.insert(1, f"alpha {report.alpha:.3g}")
+    if report.verified is not None:
+        parts.append("verified" if report.verified else "not verified")
+    return f" ({', '.join(parts)})"
+
+
 def log_faults(rejected: Mapping[NodeId, str], notes: Iterable[str]) -> None:
     """Log the commonest reasons for setting replies aside, and the notes."""
     by_reason = defaultdict(list)
     for node, reason in rejected.items():
-        by_reason[reason].append(_name(node))
+        by_reason[reason].append(f"node {_name(node)}")
     commonest = sorted(by_reason.items(), key=lambda item: -len(item[1]))
     for reason, nodes in commonest[:_MAX_REASONS]:
         warn(f"set aside {some(nodes)}: {reason}")

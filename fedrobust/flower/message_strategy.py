@@ -1,10 +1,11 @@
 """The steps that `FedRobust` and `Robust` share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 from flwr.app import ArrayRecord, Message, Metadata, MetricRecord
 from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result
 
 from fedrobust.flower.defence import Reporting
 from fedrobust.flower.messages import wait_for_nodes
@@ -16,11 +17,18 @@ EvaluateFn: TypeAlias = Callable[[int, ArrayRecord], MetricRecord | None]
 class MessageDefence(Reporting):
     """Bookkeeping around the rounds of a message-API strategy."""
 
-    _sent: list[Metadata]
+    _sent: Sequence[Metadata] = ()
+    _model: ArrayRecord | None = None
 
     def _begin(self, arrays: ArrayRecord) -> None:
-        model = arrays.copy()  # the caller's record may be emptied before the replies are in
-        self._defence.begin(model, model.copy)
+        self._model = arrays.copy()  # the caller's record may be emptied before replies are in
+        self._defence.begin(self._model, self._model.copy)
+
+    def _with_model(self, result: Result) -> Result:
+        """Flower's result holds no model at all if every round kept the first one."""
+        if isinstance(result, Result) and not result.arrays and self._model is not None:
+            result.arrays = self._model
+        return result
 
     def _send(self, messages: Iterable[Message]) -> list[Message]:
         """Keep the addresses, to tell later which node an error reply stands for."""

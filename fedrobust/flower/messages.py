@@ -1,8 +1,9 @@
 """Translate between Flower's messages and the round's own types."""
 
+import copy
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from logging import INFO
 from typing import TypeAlias
 
@@ -23,7 +24,6 @@ from fedrobust.flower.defence import users_metrics
 from fedrobust.flower.replies import Inbox, Reply
 from fedrobust.flower.report import NodeId
 from fedrobust.flower.round import Tally
-from fedrobust.flower.text import quote
 
 MetricsFn: TypeAlias = Callable[[list[RecordDict], str], MetricRecord]
 
@@ -41,7 +41,7 @@ class Mail:
     """A round's replies as an `Inbox`, with the messages behind it."""
 
     def __init__(
-        self, replies: Iterable[Message], sent: list[Metadata], count_key: str, *, train: bool
+        self, replies: Iterable[Message], sent: Sequence[Metadata], count_key: str, *, train: bool
     ) -> None:
         self.inbox = Inbox(count_key)
         self.messages: dict[NodeId, Message] = {}
@@ -58,18 +58,19 @@ class Mail:
     def _add(self, message: Message) -> None:
         node = message.metadata.src_node_id
         # Not `array_records` and the like, which are slow and write to the reply.
-        records = list(message.content.values()) if message.has_content() else []
-        arrays = [record for record in records if type(record) is ArrayRecord]
+        arrays = []
         metrics: dict[str, object] = {}
-        for record in records:
-            if type(record) is MetricRecord:
+        for record in message.content.values():
+            if isinstance(record, ArrayRecord):
+                arrays.append(record)
+            elif isinstance(record, MetricRecord):
                 metrics.update(record.items())
         if self.inbox.add(Reply(node, arrays[0] if arrays else {}, metrics)):
             self.messages[node] = message
             if self._train and len(arrays) > 1:
                 self.inbox.reject(node, f"sent {len(arrays)} ArrayRecords, not one")
 
-    def _add_errors(self, errors: list[Message], sent: list[Metadata]) -> None:
+    def _add_errors(self, errors: list[Message], sent: Sequence[Metadata]) -> None:
         addressee = {each.message_id: each.dst_node_id for each in sent if each.message_id}
         superlink_is_node = any(each.dst_node_id == _SUPERLINK for each in sent)
         unnamed = []
@@ -78,17 +79,16 @@ class Mail:
             if node == _SUPERLINK:
                 fallback = node if superlink_is_node else None
                 node = addressee.get(message.metadata.reply_to_message_id, fallback)
-            reason = quote(message.error.reason, 200)
-            self.inbox.add_failure(node, f"failed with error {reason}")
             if node is None:
-                unnamed.append(reason)
-        if unnamed:
-            self.inbox.notes.append(f"{len(unnamed)} error replies name no node: {unnamed[0]}")
+                unnamed.append(message.error.reason)
+            else:
+                self.inbox.add_failure(node, message.error.reason)
+        self.inbox.add_unnamed_failures(unnamed)
 
     def record_name(self, tally: Tally, kind: type, default: str) -> str:
         """What most usable replies call their record of this kind."""
         contents = (self.messages[reply.node].content for reply in tally.replies)
-        names = Counter(n for content in contents for n, r in content.items() if type(r) is kind)
+        names = Counter(n for each in contents for n, r in each.items() if isinstance(r, kind))
         majority = (name for name, count in names.items() if 2 * count > len(tally.replies))
         return next(majority, default)
 
@@ -113,9 +113,10 @@ class Mail:
             content = RecordDict()
             for name, record in self.messages[node].content.items():
                 if isinstance(record, ConfigRecord):
-                    content.setdefault(name, record.copy())
+                    if name not in (arrays_name, metrics_name):
+                        content[name] = copy.deepcopy(record)
                 elif self._train and isinstance(record, ArrayRecord):
-                    content[arrays_name] = record.copy()
+                    content[arrays_name] = ArrayRecord({k: copy.copy(v) for k, v in record.items()})
             content[metrics_name] = MetricRecord(metrics)
             contents.append(content)
         count_key = self.inbox.count_key

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -65,11 +66,12 @@ class Schema:
         return np.array([reply.metrics[self.count_key] for reply in replies], dtype=np.float64)
 
 
-def screen_metrics(inbox: Inbox) -> Schema:
+def screen_metrics(inbox: Inbox, *, complete: bool) -> Schema:
     """Agree on the metrics, and set aside the replies that garble one or the count.
 
     Extra metrics are harmless and are ignored. So is a metric that most clients garble, such as
-    an undefined precision, unless the inbox requires it.
+    an undefined precision, unless the inbox requires it. With `complete`, a reply must also
+    have every agreed metric, lists at the agreed length.
     """
     count_key, required = inbox.count_key, inbox.required
     sent = {
@@ -91,7 +93,7 @@ def screen_metrics(inbox: Inbox) -> Schema:
     agreed |= dict.fromkeys(required, ("number", None))
 
     for node, forms in sent.items():
-        fault = _fault(forms, agreed, required)
+        fault = _fault(forms, agreed, required, complete)
         claim: Any = inbox.replies[node].metrics.get(count_key)
         if fault is None and count_key in agreed and claim < 0:
             fault = f"metric {quote(count_key)} is negative"
@@ -101,16 +103,21 @@ def screen_metrics(inbox: Inbox) -> Schema:
 
 
 def _fault(
-    forms: Mapping[str, _Form | None], agreed: Mapping[str, _Form], required: Sequence[str]
+    forms: Mapping[str, _Form | None],
+    agreed: Mapping[str, _Form],
+    required: Sequence[str],
+    complete: bool,
 ) -> str | None:
-    for key, (kind, _) in agreed.items():
+    for key, (kind, length) in agreed.items():
         if key not in forms:
-            if key in required:
+            if complete or key in required:
                 return f"metric {quote(key)} is missing"
         elif (form := forms[key]) is None:
             return f"metric {quote(key)} is not finite, or overflows"
         elif form[0] != kind:
             return f"metric {quote(key)} is a {form[0]}, not a {kind}"
+        elif complete and length not in (None, form[1]):
+            return f"metric {quote(key)} has {form[1]} entries, not {length}"
     return None
 
 
@@ -144,10 +151,8 @@ def average_metrics(
 
 def numbers_in(metrics: Mapping[str, Any]) -> Metrics:
     """The numbers and lists of numbers among the server's own metrics."""
-    numbers: Metrics = {}
-    for key, value in metrics.items():
-        if isinstance(value, list):
-            numbers[key] = [float(item) for item in value]
-        elif isinstance(value, float | int | np.number):
-            numbers[key] = float(value)
-    return numbers
+    return {
+        str(key): np.asarray(value, dtype=np.float64).tolist()
+        for key, value in metrics.items()
+        if all(isinstance(v, Real) for v in (value if isinstance(value, list) else [value]))
+    }

@@ -1,11 +1,16 @@
 """Replies of either Flower API in one form, and the tally of those set aside."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from flwr.app import Array
 
 from fedrobust.flower.report import NodeId
+from fedrobust.flower.text import quote
+
+# A legacy result's count and loss are screened with its metrics, under names that none will have.
+COUNT = "(num_examples)"
+LOSS = "(loss)"
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,28 +34,38 @@ class Inbox:
     failures: int = 0
     notes: list[str] = field(default_factory=list)
     _senders: set[NodeId] = field(default_factory=set)
+    _unnamed: int = 0
 
     @property
     def received(self) -> int:
         """Nodes that answered, with content or with an error."""
-        return len(self._senders) + self.failures
+        return len(self._senders) + self._unnamed
 
     def add(self, reply: Reply) -> bool:
         """Take a node's first reply, and say whether this was it."""
-        if reply.node in self._senders:
-            self.rejected.setdefault(reply.node, "sent a duplicate reply, which was ignored")
-            return False
-        self._senders.add(reply.node)
-        self.replies[reply.node] = reply
-        return True
+        if is_first := self._admit(reply.node):
+            self.replies[reply.node] = reply
+        return is_first
 
-    def add_failure(self, node: NodeId | None, reason: str) -> None:
-        """Count an error reply. A node counts once, however many it sends."""
-        if node is None:
+    def add_failure(self, node: NodeId, reason: object) -> None:
+        """Count an error reply. A node counts once, however many replies it sends."""
+        if self._admit(node):
             self.failures += 1
-        elif node not in self.rejected:
-            self.failures += 1
-            self.rejected[node] = reason
+            self.rejected[node] = f"failed with error {quote(reason, 200)}"
+
+    def add_unnamed_failures(self, reasons: Sequence[object]) -> None:
+        """Count the errors that cannot be put down to a node."""
+        if reasons:
+            self.failures += len(reasons)
+            self._unnamed += len(reasons)
+            self.notes.append(f"{len(reasons)} failures name no node: {quote(reasons[0], 200)}")
+
+    def _admit(self, node: NodeId) -> bool:
+        if node in self._senders:
+            self.rejected.setdefault(node, "sent a duplicate reply, which was ignored")
+            return False
+        self._senders.add(node)
+        return True
 
     def reject(self, node: NodeId, reason: str) -> None:
         """Set a node's reply aside."""

@@ -30,7 +30,7 @@ class RoundReport:
     weights : dict
         Weight of each node whose reply was usable. Sums to 1, or is empty if `skipped`.
     rejected : dict
-        Why each other node's reply was set aside.
+        Why a node's reply was set aside. A node that replied twice may also be in `weights`.
     distrusted : tuple
         Nodes in `weights` that got under half of their fair share.
     failures : int
@@ -48,7 +48,7 @@ class RoundReport:
     mended : dict
         How many entries of each variance-like layer were lifted to their floor.
     notes : tuple of str
-        The warnings that were logged.
+        The round's other warnings.
     metrics : dict
         Robust averages of the clients' training metrics.
     """

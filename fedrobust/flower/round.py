@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from statistics import median_low
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedrobust.estimation.aggregators import SoSB, estimate_table
+from fedrobust.estimation.aggregators import estimate_table
 from fedrobust.estimation.estimate import Estimate
 from fedrobust.estimation.table import NoUsableRows, Table
 from fedrobust.flower import buffers
@@ -17,6 +18,7 @@ from fedrobust.flower.npy import Model
 from fedrobust.flower.replies import Inbox, Reply, RoundSkipped
 from fedrobust.flower.report import Metrics, NodeId, RoundReport
 from fedrobust.flower.settings import Aggregator, Settings
+from fedrobust.flower.text import quote
 
 _DISTRUST = 0.5  # of a fair share
 
@@ -32,7 +34,8 @@ class Tally:
     @property
     def examples(self) -> int:
         """A total of the examples that no minority can inflate."""
-        return max(1, round(float(np.median(self.schema.counts(self.replies))) * len(self.replies)))
+        typical = median_low(self.schema.counts(self.replies).tolist())
+        return max(1, round(float(typical) * len(self.replies)))
 
     def conforming(self) -> dict[NodeId, dict[str, Any]]:
         """The metrics of those replies that a user's own function can rely on."""
@@ -71,7 +74,7 @@ def evaluate_round(inbox: Inbox, settings: Settings) -> Tally:
     """Average the usable metrics in `inbox`. Raises `RoundSkipped` if there are too few."""
     for node in [node for node, reply in inbox.replies.items() if not reply.metrics]:
         inbox.reject(node, "sent no metrics")
-    schema = screen_metrics(inbox)
+    schema = screen_metrics(inbox, complete=True)
     _check_quorum(inbox, settings)
     return _tally(inbox, schema, settings)
 
@@ -84,13 +87,8 @@ def _aggregate(
     trusted: Callable[[Layout], Table | None],
 ) -> tuple[Aggregate, RoundReport]:
     _check_quorum(inbox, settings)
-    layout, batches = read_batches(
-        inbox,
-        current,
-        batches_only=isinstance(settings.aggregator, SoSB),
-        max_batch=settings.max_batch,
-    )
-    schema = screen_metrics(inbox)
+    layout, batches = read_batches(inbox, current, settings)
+    schema = screen_metrics(inbox, complete=False)  # a metric short is no reason to lose a model
     _check_quorum(inbox, settings)
 
     nodes = list(inbox.replies)
@@ -103,6 +101,8 @@ def _aggregate(
             rejected = estimate.rejected
         except NoUsableRows as error:
             rejected = error.rejected
+        except (np.linalg.LinAlgError, ArithmeticError, MemoryError) as error:
+            raise RoundSkipped(f"the aggregator failed with {quote(repr(error), 200)}") from error
         for row, reason in rejected.items():
             inbox.reject(nodes[row], reason)
         _check_quorum(inbox, settings)
@@ -113,7 +113,7 @@ def _aggregate(
     weights = fair if estimate is None else estimate.weights
     report = replace(
         report,
-        weights={nodes[row]: float(weights[row]) for row in np.flatnonzero(usable)},
+        weights=dict(zip(inbox.replies, weights[usable].tolist(), strict=True)),
         distrusted=tuple(nodes[row] for row in np.flatnonzero(weights < _DISTRUST * fair)),
     )
     if estimate is None:
@@ -127,12 +127,13 @@ def _aggregate(
             alpha=estimate.alpha,
             solver=estimate.solver,
             suggested_epsilon=estimate.suggested_epsilon,
-            verified=estimate.verified,
+            verified=None if estimate.verified is None else bool(estimate.verified),
         )
 
     mean = np.empty(0) if estimate is None else estimate.mean
     kept = [batches[node] for node in inbox.replies]
-    model, lifted = _assemble(layout, mean, kept, settings.liars(len(kept)))
+    with np.errstate(all="ignore"):  # a batch that was kept may still hold hostile samples
+        model, lifted = _assemble(layout, mean, kept, current, settings.liars(len(kept)))
     tally = _tally(inbox, schema, settings)
     mended = {key: count for key, count in lifted.items() if count}
     return Aggregate(model, tally, list(lifted)), replace(
@@ -170,7 +171,7 @@ def _estimate(
 
 
 def _assemble(
-    layout: Layout, mean: NDArray[Any], batches: list[Batch], liars: int
+    layout: Layout, mean: NDArray[Any], batches: list[Batch], current: Model, liars: int
 ) -> tuple[Model, dict[str, int]]:
     """Cut `mean` into layers and add the counters. Also counts each variance's lifted entries."""
     model: Model = {}
@@ -185,7 +186,8 @@ def _assemble(
         layer, start = mean[start:stop].reshape(shape), stop
         if not np.isfinite(layer).all():
             raise RoundSkipped("the weighted mean of the replies overflowed")
-        if buffers.is_variance(key, sent, liars):
+        received = current[key] if key in current and current[key].shape == shape else None
+        if buffers.is_variance(key, layer, sent, received, liars):
             layer, lifted[key] = buffers.lift(layer, sent)
         model[key] = cast(layer, dtype)
     return model, lifted
@@ -198,5 +200,5 @@ def _tally(inbox: Inbox, schema: Schema, settings: Settings) -> Tally:
             f"only {len(replies)} of {inbox.received} replies were usable, "
             "so attackers may be more than ε of them"
         )
-    trim = settings.liars(len(replies))
+    trim = max(settings.liars(len(replies)), 1)  # even at ε = 0, no one client sets a metric
     return Tally(replies, schema, average_metrics(schema, replies, trim, settings.examples_cap))

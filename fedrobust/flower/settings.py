@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from fedrobust.estimation.aggregators import SoSA, SoSB
+from fedrobust.estimation.budget import most_corrupt
 
 Aggregator: TypeAlias = SoSA | SoSB
 Samples: TypeAlias = Iterable[Any]
@@ -50,7 +51,6 @@ class Settings:
 
     def liars(self, clients: int) -> int:
         """How many of `clients` may lie about a value that the distances do not check."""
-        epsilon, minority = self.aggregator.epsilon, (clients - 1) // 2
-        if isinstance(epsilon, str):  # an ε chosen from the models says nothing of such values
-            return minority
-        return min(max(1, math.ceil(epsilon * clients - 1e-9)), minority)
+        epsilon = self.aggregator.epsilon
+        # An ε chosen from the models says nothing of such values.
+        return most_corrupt(0.5 if isinstance(epsilon, str) else epsilon, clients)

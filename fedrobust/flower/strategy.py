@@ -68,7 +68,6 @@ class FedRobust(MessageDefence, FedAvg):
         self._defence = Defence(
             name, aggregator, trusted, examples_cap, max_batch, min_replies, report_path
         )
-        self._sent = []
 
     def summary(self) -> None:
         """Log the strategy's configuration."""
@@ -125,6 +124,7 @@ class FedRobust(MessageDefence, FedAvg):
     ) -> Result:
         """Run as FedAvg does. What `evaluate_fn` returns also goes to `report_path`."""
         evaluate_fn = self._recorded(evaluate_fn)
-        return super().start(
+        result = super().start(
             grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config, evaluate_fn
         )
+        return self._with_model(result)

@@ -72,7 +72,6 @@ class Robust(MessageDefence, Strategy):
             name, aggregator, trusted, examples_cap, max_batch, min_replies, report_path
         )
         self.strategy = strategy
-        self._sent = []
         self._stepper = Stepper(strategy)
         self._own_hooks: dict[str, Any] = {}
 
@@ -164,4 +163,4 @@ class Robust(MessageDefence, Strategy):
         own = {hook: getattr(self.strategy, hook) for hook in _HOOKS}
         ours = {hook: getattr(self, hook) for hook in _HOOKS}
         with replaced(self, _own_hooks=own), replaced(self.strategy, **ours):
-            return self.strategy.start(*call.args, **call.kwargs)
+            return self._with_model(self.strategy.start(*call.args, **call.kwargs))
