@@ -1,0 +1,184 @@
+"""Scripted clients, and one way to run them under either of Flower's APIs."""
+
+import copy
+import io
+from dataclasses import dataclass, field
+
+import numpy as np
+from flwr import common
+from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.server import SimpleClientManager
+from flwr.server import strategy as legacy_strategies
+from flwr.serverapp import strategy as message_strategies
+
+import fedrobust
+
+OK = common.Status(common.Code.OK, "")
+FIRST_NODE = 2**63 + 10  # real ids fill 64 bits
+
+
+@dataclass
+class Sent:
+    """One node's reply. A layer is an ndarray, raw bytes or an `Array`."""
+
+    node: int
+    layers: dict = field(default_factory=dict)
+    metrics: dict = field(default_factory=lambda: {"num-examples": 10, "loss": 0.5})
+    error: str | None = None
+
+
+def crowd(model, count=8, noise=0.01, seed=0):
+    """Honest replies: `model`, with noise on its float layers."""
+    rng = np.random.default_rng(seed)
+
+    def train(layer):
+        if layer.dtype.kind != "f":
+            return layer.copy()
+        return np.asarray(layer + noise * rng.standard_normal(layer.shape), layer.dtype)
+
+    return [Sent(FIRST_NODE + i, {k: train(v) for k, v in model.items()}) for i in range(count)]
+
+
+def small_model():
+    rng = np.random.default_rng(1)
+    return {
+        "w": rng.standard_normal((4, 5)).astype(np.float32),
+        "b": rng.standard_normal(12).astype(np.float32),
+        "steps": np.array(7),
+    }
+
+
+def plain_mean(replies, key):
+    return np.mean([reply.layers[key] for reply in replies], axis=0, dtype=np.float64)
+
+
+def npy(layer):
+    if isinstance(layer, Array):
+        return layer.data
+    if isinstance(layer, bytes):
+        return layer
+    buffer = io.BytesIO()
+    np.save(buffer, layer)
+    return buffer.getvalue()
+
+
+def npy_with_header(header, payload=b""):
+    text = header.encode("latin-1") + b"\n"
+    return b"\x93NUMPY\x01\x00" + len(text).to_bytes(2, "little") + text + payload
+
+
+def record(layers):
+    def array(layer):
+        if isinstance(layer, bytes):
+            return Array("", (), "numpy.ndarray", layer)
+        return layer if isinstance(layer, Array) else Array(np.asarray(layer))
+
+    return ArrayRecord({key: array(layer) for key, layer in layers.items()})
+
+
+def arrays_of(arrays):
+    return {key: array.numpy() for key, array in arrays.items()}
+
+
+def instruction(node, kind="train", content=None):
+    return Message(RecordDict(content), dst_node_id=node, message_type=kind)
+
+
+def message(sent, kind="train"):
+    if sent.error is not None:
+        return Message(Error(0, sent.error), reply_to=instruction(sent.node, kind))
+    content = RecordDict({"metrics": MetricRecord(copy.deepcopy(sent.metrics))})
+    if kind == "train":
+        content["arrays"] = record(sent.layers)
+    return Message(content, reply_to=instruction(sent.node, kind))
+
+
+class ScriptedGrid:
+    """Answers each message with `answer(message)`, a `Sent`."""
+
+    def __init__(self, nodes, answer=None):
+        self.nodes, self.answer = list(nodes), answer
+
+    def get_node_ids(self):
+        return self.nodes
+
+    def send_and_receive(self, messages, *, timeout=None):
+        return [message(self.answer(each), each.metadata.message_type) for each in messages]
+
+
+@dataclass
+class Proxy:
+    cid: str
+
+
+class MessageApi:
+    ours = fedrobust
+    flower = message_strategies
+    train_fn, evaluate_fn = "train_metrics_aggr_fn", "evaluate_metrics_aggr_fn"
+
+    def strategy(self, name, model, **options):
+        return getattr(self.flower, name)(**options)
+
+    def replies(self, replies, kind="train"):
+        return [message(sent, kind) for sent in replies]
+
+    def train(self, strategy, replies, model, server_round=1):
+        """One round from `model`. Returns the new model, or None, and the metrics."""
+        strategy.configure_train(server_round, record(model), ConfigRecord(), ScriptedGrid([2, 3]))
+        arrays, metrics = strategy.aggregate_train(server_round, self.replies(replies))
+        return None if arrays is None else arrays_of(arrays), dict(metrics)
+
+    def evaluate(self, strategy, replies):
+        metrics = strategy.aggregate_evaluate(1, self.replies(replies, "evaluate"))
+        return None if metrics is None else dict(metrics)
+
+    def metrics_fn(self, function):
+        """Adapt a function of a list of metric dicts."""
+        return lambda contents, _: MetricRecord(function([dict(c["metrics"]) for c in contents]))
+
+
+class LegacyApi:
+    ours = fedrobust.legacy
+    flower = legacy_strategies
+    train_fn, evaluate_fn = "fit_metrics_aggregation_fn", "evaluate_metrics_aggregation_fn"
+
+    def strategy(self, name, model, **options):
+        return getattr(self.flower, name)(initial_parameters=self.parameters(model), **options)
+
+    def parameters(self, layers):
+        return common.Parameters([npy(layer) for layer in layers.values()], "numpy.ndarray")
+
+    def replies(self, replies, kind="train"):
+        results, failures = [], []
+        for sent in replies:
+            metrics = copy.deepcopy(sent.metrics)
+            count = metrics.pop("num-examples", None)
+            status = OK if sent.error is None else common.Status(common.Code(2), sent.error)
+            if kind == "train":
+                result = common.FitRes(status, self.parameters(sent.layers), count, metrics)
+            else:
+                result = common.EvaluateRes(status, metrics.pop("loss", None), count, metrics)
+            (results if status is OK else failures).append((Proxy(str(sent.node)), result))
+        return results, failures
+
+    def train(self, strategy, replies, model, server_round=1):
+        manager = SimpleClientManager()
+        for cid in "ab":
+            manager.register(Proxy(cid))
+        strategy.configure_fit(server_round, self.parameters(model), manager)
+        parameters, metrics = strategy.aggregate_fit(server_round, *self.replies(replies))
+        if parameters is None:
+            return None, metrics
+        layers = common.parameters_to_ndarrays(parameters)
+        names = model if len(model) == len(layers) else replies[0].layers
+        return dict(zip(names, layers, strict=True)), metrics
+
+    def evaluate(self, strategy, replies):
+        loss, metrics = strategy.aggregate_evaluate(1, *self.replies(replies, "evaluate"))
+        return None if loss is None else {"loss": loss, **metrics}
+
+    def metrics_fn(self, function):
+        return lambda pairs: function([{"num-examples": n, **metrics} for n, metrics in pairs])
+
+
+MESSAGES, LEGACY = MessageApi(), LegacyApi()

@@ -1,0 +1,165 @@
+"""`Robust` keeps the behaviour of the strategy inside it."""
+
+import numpy as np
+import pytest
+from flwr.app import ConfigRecord, MetricRecord
+from flwr.server import strategy as legacy_strategies
+from flwr.serverapp import strategy as strategies
+
+from fedrobust import FedRobust, Robust, SoSA, legacy
+from tests.flower.support import (
+    LEGACY,
+    ScriptedGrid,
+    Sent,
+    arrays_of,
+    crowd,
+    record,
+    small_model,
+)
+
+MODEL = small_model()
+FLOATS = {key: MODEL[key] for key in ("w", "b")}
+STRATEGIES = {
+    "FedAvgM": {"server_momentum": 0.9, "server_learning_rate": 0.7},
+    "FedAdam": {"tau": 1e-3},
+    "FedYogi": {},
+    "FedAdagrad": {"tau": 1e-3},
+    "FedProx": {"proximal_mu": 0.1},
+}
+
+
+def run(api, strategy, start, clients, rounds=4):
+    """The model after each round. `clients` maps the model and round to replies."""
+    models = [start]
+    for number in range(1, rounds + 1):
+        model, _ = api.train(strategy, clients(models[-1], number), models[-1], number)
+        models.append(model or models[-1])
+    return models[1:]
+
+
+def shrink(model, number):
+    target = {k: 0.8 * v if v.dtype.kind == "f" else v for k, v in model.items()}
+    return crowd({k: np.asarray(v) for k, v in target.items()}, noise=1e-3, seed=number)
+
+
+@pytest.mark.parametrize("name", STRATEGIES)
+def test_with_no_attackers_it_follows_flowers_own_strategy(api, name):
+    bare, inner = (api.strategy(name, FLOATS, **STRATEGIES[name]) for _ in range(2))
+    expected = run(api, bare, FLOATS, shrink)[-1]
+    model = run(api, api.ours.Robust(inner, SoSA(epsilon=0)), FLOATS, shrink)[-1]
+    for key in FLOATS:
+        np.testing.assert_allclose(model[key], expected[key], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", STRATEGIES)
+def test_under_attack_it_follows_the_unattacked_strategy(api, name):
+    def attacked(model, number):
+        far = {key: -50 * layer for key, layer in model.items()}
+        return [Sent(2, far), Sent(3, {"w": b"junk"}), *shrink(model, number)]
+
+    bare, inner = (api.strategy(name, FLOATS, **STRATEGIES[name]) for _ in range(2))
+    expected = run(api, bare, FLOATS, shrink)[-1]
+    model = run(api, api.ours.Robust(inner), FLOATS, attacked)[-1]
+    np.testing.assert_allclose(model["w"], expected["w"], atol=0.02)
+
+
+@pytest.mark.parametrize("name", STRATEGIES)
+def test_an_optimiser_spoils_no_dtype_counter_or_variance(api, name):
+    start = {
+        "w": MODEL["w"].astype(np.float16),
+        "scale": np.array(-3, np.float32),
+        "var": np.full(3, 0.05, np.float32),
+        "none": np.zeros(0, np.float32),
+        "mask": np.array([True, False]),
+        "steps": np.array(2**60),
+    }
+
+    def clients(model, number):
+        replies = shrink(model, number)
+        for reply in replies:
+            reply.layers["var"] = model["var"] * np.float32(0.3)
+            reply.layers["steps"] = np.array(model["steps"] + 1)
+        return replies
+
+    strategy = api.ours.Robust(api.strategy(name, start, **STRATEGIES[name]))
+    for number, model in enumerate(run(api, strategy, start, clients), start=1):
+        assert [(v.dtype, v.shape) for v in model.values()] == [
+            (v.dtype, v.shape) for v in start.values()
+        ]
+        assert model["steps"] == 2**60 + number and model["mask"].tolist() == [True, False]
+        assert (model["var"] > 0).all() and np.isfinite(model["w"]).all()
+
+
+@pytest.mark.parametrize("name", STRATEGIES)
+def test_placeholders_skipped_rounds_and_a_change_of_layers_do_not_trip_it(api, name):
+    script = {1: [], 2: crowd(MODEL), 3: crowd(MODEL), 4: crowd({"b": MODEL["b"]})}
+    start = {"placeholder": np.zeros(1)}
+    strategy = api.ours.Robust(api.strategy(name, start, **STRATEGIES[name]))
+    models = run(api, strategy, start, lambda _, number: script[number])
+    assert [list(model) for model in models] == [list(start), list(MODEL), list(MODEL), ["b"]]
+    np.testing.assert_allclose(models[1]["w"], MODEL["w"], atol=0.05)
+
+
+def test_fedprox_still_sends_its_config():
+    strategy = Robust(strategies.FedProx(proximal_mu=0.3))
+    sent = strategy.configure_train(1, record(MODEL), ConfigRecord(), ScriptedGrid([2, 3]))
+    assert [each.content["config"]["proximal-mu"] for each in sent] == [0.3, 0.3]
+    assert strategy.proximal_mu == 0.3
+
+
+def test_a_users_subclass_keeps_its_hooks_and_its_own_start():
+    class Checkpointing(strategies.FedAvg):
+        def start(self, grid, initial_arrays, folder, **kwargs):
+            self.folder, self.saved = folder, []
+            return super().start(grid, initial_arrays, **kwargs)
+
+        def aggregate_train(self, server_round, replies):
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            self.saved.append(arrays["w"].numpy())
+            return arrays, MetricRecord({**metrics, "saved": len(self.saved)})
+
+    replies = {each.node: each for each in [Sent(2, {"w": b"junk"}), *crowd(MODEL)]}
+    grid = ScriptedGrid(replies, lambda message: replies[message.metadata.dst_node_id])
+    inner = Checkpointing()
+    strategy = Robust(inner)
+    result = strategy.start(grid, record(MODEL), "here", num_rounds=2)
+
+    np.testing.assert_array_equal(arrays_of(result.arrays)["w"], inner.saved[-1])
+    assert result.train_metrics_clientapp[2]["saved"] == 2 and inner.folder == "here"
+    assert result.evaluate_metrics_clientapp[2] == {"loss": 0.5}
+    assert list(strategy.reports[2].rejected) == [2] and "aggregate_train" not in vars(inner)
+
+
+def test_a_users_legacy_subclass_keeps_its_hooks():
+    class Counting(legacy_strategies.FedAvg):
+        def aggregate_fit(self, server_round, results, failures):
+            parameters, metrics = super().aggregate_fit(server_round, results, failures)
+            return parameters, {**metrics, "examples": results[0][1].num_examples}
+
+    replies = crowd(MODEL)
+    replies[0].metrics["num-examples"] = 10**9
+    assert LEGACY.train(legacy.Robust(Counting()), replies, MODEL)[1]["examples"] == 80
+
+
+@pytest.mark.parametrize("name", ["FedMedian", "FedTrimmedAvg", "Krum", "Bulyan", "FedXgbBagging"])
+def test_a_strategy_that_needs_each_reply_is_refused(api, name):
+    class Mine(getattr(api.flower, name)):
+        pass
+
+    with pytest.raises(ValueError, match=r"cannot wrap Mine: .*each client's"):
+        api.ours.Robust(Mine())
+
+
+def test_other_things_that_cannot_be_wrapped_say_why():
+    private = strategies.DifferentialPrivacyServerSideFixedClipping(strategies.FedAvg(), 1, 1, 5)
+    for strategy, error, words in [
+        (private, ValueError, "privacy guarantee"),
+        (strategies.QFedAvg(0.1), ValueError, "loss it claims"),
+        (FedRobust(), ValueError, "already robust"),
+        (strategies.FedAdam, TypeError, "instance of a strategy"),
+        (legacy_strategies.FedAvg(), TypeError, "fedrobust.legacy.Robust"),
+    ]:
+        with pytest.raises(error, match=words):
+            Robust(strategy)
+    with pytest.raises(TypeError, match=r"wrap it with fedrobust\.Robust"):
+        legacy.Robust(strategies.FedAvg())
