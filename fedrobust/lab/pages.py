@@ -1,0 +1,124 @@
+"""The HTML reports: of one run's history file, and of a comparison of aggregators."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from fedrobust.flower.history import History, read_history
+from fedrobust.flower.report import NodeId, NodeSummary, RoundReport, summarize_nodes
+from fedrobust.lab.curves import line_chart
+from fedrobust.lab.heatmap import weights_picture
+from fedrobust.lab.markup import document, plain, table, tag
+from fedrobust.lab.results import NO_ATTACK, results_table
+from fedrobust.lab.run import Run
+from fedrobust.lab.truth import read_truth
+
+# Clients choose the names of their metrics and can be many, so a page shows only so much.
+_MAX_NODES, _MAX_CHARTS, _MAX_ROUNDS = 100, 8, 1000
+_CREDIT = "The MNIST digits are by Yann LeCun, Corinna Cortes and Christopher Burges."
+
+
+def history_page(path: Path) -> str:
+    """The last run in a file that a strategy wrote to its `report_path`."""
+    history, truth = read_history(path), read_truth(path)
+    body = [tag("p", f"{history.strategy} with {history.aggregator}.")]
+    if truth is not None:
+        body.append(tag("p", truth.description))
+    for name, curve in list(_metric_curves(history).items())[:_MAX_CHARTS]:
+        body += [tag("h2", plain(name, 80)), line_chart(name, {history.strategy: curve})]
+    body += _trust_section("Weights", history.reports, truth.roles if truth else {})
+    return document("fedrobust report", body)
+
+
+def comparison_page(runs: Mapping[str, Run]) -> str:
+    """Runs of one scenario under different aggregators, by label."""
+    first = next(iter(runs.values()))
+    scenario, metric = first.task.scenario, first.task.metric
+    body = [
+        tag("p", scenario.describe()),
+        table(*results_table(runs)),
+        tag("h2", "Test accuracy" if metric == "accuracy" else "Distance to the true mean"),
+        line_chart(metric, {label: run.scores for label, run in runs.items()}, NO_ATTACK),
+    ]
+    for label, run in runs.items():
+        if run.reports:
+            body += _trust_section(f"Weights under {label}", run.reports, run.truth.roles)
+    if scenario.task == "mnist":
+        body.append(tag("footer", tag("br"), tag("p", _CREDIT)))
+    return document("fedrobust simulation", body)
+
+
+def _metric_curves(history: History) -> dict[str, dict[int, float]]:
+    sources = {
+        "on the server": history.server_evaluations,
+        "in the clients' evaluation": history.client_evaluations,
+        "in the clients' training": {r: report.metrics for r, report in history.reports.items()},
+    }
+    curves: defaultdict[str, dict[int, float]] = defaultdict(dict)
+    for place, rounds in sources.items():
+        for server_round, metrics in rounds.items():
+            for name, value in metrics.items():
+                if not isinstance(value, list) and name != "num-examples":
+                    curves[f"{name}, {place}"][server_round] = value
+    return curves
+
+
+def _trust_section(
+    heading: str, by_round: Mapping[int, RoundReport], roles: Mapping[NodeId, str]
+) -> Iterator[Element]:
+    yield tag("h2", heading)
+    reports = [by_round[server_round] for server_round in sorted(by_round)]
+    if not reports:
+        yield tag("p", "No training round has finished.")
+        return
+    summaries = summarize_nodes(reports)
+    nodes = list(summaries)[:_MAX_NODES]
+    if len(summaries) > len(nodes):
+        yield tag("p", f"The {len(nodes)} least trusted of {len(summaries)} nodes.")
+    if roles:
+        yield tag("p", "The aggregator was never told the true roles.")
+    place = {node: index for index, node in enumerate(roles)}
+    yield weights_picture(reports, sorted(nodes, key=lambda node: place.get(node, -1)), roles)
+    if len({(report.epsilon, report.alpha) for report in reports if report.weights}) > 1:
+        chosen = {
+            "ε": {r.server_round: r.epsilon for r in reports if r.epsilon is not None},
+            "α": {r.server_round: r.alpha for r in reports if r.alpha is not None},
+        }
+        yield tag("h2", "Shares chosen from the data")
+        yield line_chart("share", {name: c for name, c in chosen.items() if any(c.values())})
+
+    header = ("Node", "Rounds", "Mean share", "Distrusted", "Set aside", "Last reason")
+    rows = (_node_row(node, summaries[node]) for node in nodes)
+    yield tag("details", tag("summary", "Nodes, least trusted first"), table(header, rows), open="")
+    last = reports[-_MAX_ROUNDS:]
+    columns = ("Round", "Usable", "Set aside", "ε", "α", "Solver", "Deficit", "Spread", "Notes")
+    title = tag("summary", f"The certificates and warnings of the last {len(last)} rounds")
+    yield tag("details", title, table(columns, map(_round_row, last)))
+
+
+def _node_row(node: NodeId, summary: NodeSummary) -> list[str]:
+    numbers = (summary.rounds, round(summary.trust, 2), summary.distrusted, summary.rejected)
+    return [plain(node, 24), *map(_number, numbers), summary.last_reason or ""]
+
+
+def _round_row(report: RoundReport) -> list[str]:
+    certificate = report.certificate
+    notes = [f"kept the model: {report.skipped}"] if report.skipped else []
+    if report.verified is not None:
+        notes.append(f"{'passed' if report.verified else 'failed'} the test on trusted samples")
+    cells = (
+        report.server_round,
+        len(report.weights),
+        len(report.rejected),
+        report.epsilon,
+        report.alpha,
+        report.solver,
+        certificate and certificate.deficit,
+        certificate and certificate.spread,
+    )
+    return [*map(_number, cells), "; ".join(map(str, [*notes, *report.notes]))]
+
+
+def _number(value: object) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else "" if value is None else plain(value, 12)

@@ -1,0 +1,180 @@
+"""What a simulation runs: the options that `fedrobust simulate` and the Flower app share."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, TypeAlias
+
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks import ATTACKS, DISGUISES
+from fedrobust.lab.mods import GARBAGE
+from fedrobust.lab.peers import applies
+from fedrobust.lab.poisons import POISONS
+
+Share: TypeAlias = float | Literal["auto"]
+
+OURS = {"sos-a": "SoS-A", "sos-b": "SoS-B"}
+AGGREGATORS = OURS | {
+    name.lower(): name for name in ("FedAvg", "FedMedian", "FedTrimmedAvg", "MultiKrum", "Bulyan")
+}
+CHOICES = {
+    "task": ("mnist", "mean"),
+    "aggregator": tuple(AGGREGATORS),
+    "attack": ("none", *ATTACKS, GARBAGE),
+    "disguise": DISGUISES,
+    "poison": ("none", *POISONS),
+}
+_LEAST = {"clients": 3, "rounds": 1, "seed": 0, "trusted": 0}
+_BELOW = {"attackers": 0.5, "bad_samples": 0.5, "epsilon": 0.5, "alpha": 0.5, "momentum": 1}
+
+
+class ScenarioError(ValueError):
+    """The options cannot be run. The message names the one at fault."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One run. docs/simulations.md explains each option.
+
+    Clients are numbered from 0. Byzantine ones come last, poisoned ones before them, and
+    shifted ones before those as far as there is room.
+    """
+
+    task: str = "mnist"
+    aggregator: str = "sos-a"
+    clients: int = 20
+    rounds: int = 60
+    seed: int = 0
+    # What really happens.
+    attack: str = "ipm"
+    disguise: str = "none"
+    adaptive: bool = False
+    attackers: float = 0.2
+    shifted: float = 0.5
+    dirichlet: float = 1.0
+    poison: str = "none"
+    poisoned: float = 1.0
+    bad_samples: float = 0.1
+    momentum: float = 0.9
+    # What the defence is told.
+    epsilon: Share = 0.2
+    alpha: Share = 0.1
+    trusted: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if need := _unmet_need(name, value):
+                raise ScenarioError(f"{_key(name)} must be {need}, not {value!r}")
+        if self.disguise != "none" and self.attack not in ATTACKS:
+            raise ScenarioError(f"attack {self.attack} cannot take a disguise")
+        if self.adaptive and self.attack not in ATTACKS and self.poison == "none":
+            raise ScenarioError(f"adaptive has no strength to choose in attack {self.attack}")
+        searches = self.epsilon == "auto" or (self.alpha == "auto" and self.aggregator == "sos-b")
+        if self.trusted and not searches:
+            raise ScenarioError("trusted samples need epsilon auto, or sos-b with alpha auto")
+        if not applies(self.label, self.clients, self.budget):
+            raise ScenarioError(
+                f"bulyan needs 4f + 3 clients for f attackers, but f is {self.budget} and "
+                f"clients is {self.clients}; raise clients, or lower epsilon"
+            )
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "Scenario":
+        """Read a Flower run-config, which may hold other keys too."""
+        return cls(**{f.name: config[_key(f.name)] for f in fields(cls) if _key(f.name) in config})
+
+    def to_config(self) -> dict[str, Any]:
+        return {_key(name): value for name, value in asdict(self).items()}
+
+    @property
+    def label(self) -> str:
+        return AGGREGATORS[self.aggregator]
+
+    @property
+    def budget(self) -> int:
+        """The number of attackers that a rule is told. Peers cannot search, so get the truth."""
+        if self.epsilon == "auto":
+            return self.clients - self.honest if self.attack != "none" else 0
+        return most_corrupt(self.epsilon, self.clients)
+
+    @property
+    def honest(self) -> int:
+        """Clients from this number on carry out the attack, if there is one."""
+        return self.clients - most_corrupt(self.attackers, self.clients)
+
+    @property
+    def _first_poisoned(self) -> int:
+        return self.honest - round(self.poisoned * self.honest)
+
+    def is_byzantine(self, client: int) -> bool:
+        return self.attack != "none" and client >= self.honest
+
+    def is_poisoned(self, client: int) -> bool:
+        has_poison = self.poison != "none" and self.bad_samples > 0
+        return has_poison and self._first_poisoned <= client < self.honest
+
+    def is_shifted(self, client: int) -> bool:
+        """The same with and without an attack, so that such runs compare like with like."""
+        if client >= self.honest:  # attackers hold data like the majority's
+            return self.shifted >= 0.5
+        count = round(self.shifted * self.honest)
+        first = max(0, self._first_poisoned - count)
+        return first <= client < first + count
+
+    def role(self, client: int) -> str:
+        if self.is_byzantine(client):
+            return "byzantine"
+        traits = {"shifted": self.is_shifted(client), "poisoned": self.is_poisoned(client)}
+        return "+".join(trait for trait, holds in traits.items() if holds) or "honest"
+
+    @property
+    def omniscient_attack(self) -> bool:
+        """Whether the attack needs the honest updates, and so cannot run in a deployment."""
+        if self.attack not in ATTACKS:
+            return False
+        return ATTACKS[self.attack].omniscient or self.adaptive or self.disguise != "none"
+
+    @property
+    def omniscient_poison(self) -> bool:
+        return self.poison != "none" and (POISONS[self.poison].omniscient or self.adaptive)
+
+    def describe(self) -> str:
+        """The population in a sentence or two."""
+        clients = range(self.clients)
+        shifted = sum(self.is_shifted(c) and not self.is_byzantine(c) for c in clients)
+        task = "MNIST digits" if self.task == "mnist" else "Mean estimation"
+        parts = [f"{task}, {self.clients} clients, {self.rounds} rounds, seed {self.seed}."]
+        adaptive = "adaptive " if self.adaptive else ""
+        if attackers := sum(map(self.is_byzantine, clients)):
+            disguise = "" if self.disguise == "none" else f", disguised by {self.disguise}"
+            parts.append(f"Attackers: {attackers} ({adaptive}{self.attack}{disguise}).")
+        if shifted:
+            parts.append(f"Shifted: {shifted}.")
+        if poisoned := sum(map(self.is_poisoned, clients)):
+            share = f"{self.bad_samples:.0%} of each batch"
+            parts.append(f"Poisoned: {poisoned} ({adaptive}{self.poison} in {share}).")
+        return " ".join(parts)
+
+
+def _key(name: str) -> str:
+    return name.replace("_", "-")
+
+
+def _unmet_need(name: str, value: Any) -> str | None:
+    """What the option has to be, unless it is. A run-config may hold a value of any type."""
+    is_number = type(value) in (int, float)
+    if name in CHOICES:
+        met, need = value in CHOICES[name], f"one of {', '.join(CHOICES[name])}"
+    elif name in _LEAST:
+        least = _LEAST[name]
+        met, need = type(value) is int and value >= least, f"a whole number from {least} up"
+    elif name in _BELOW:
+        met, need = is_number and 0 <= value < _BELOW[name], f"from 0 to below {_BELOW[name]}"
+        if name in ("epsilon", "alpha"):
+            met, need = met or value == "auto", f"{need}, or auto"
+    elif name == "adaptive":
+        met, need = type(value) is bool, "true or false"
+    elif name == "dirichlet":
+        met, need = is_number and value > 0, "a positive number"
+    else:
+        met, need = is_number and 0 <= value <= 1, "a share from 0 to 1"
+    return None if met else need

@@ -1,0 +1,69 @@
+"""The ServerApp that runs a scenario on Flower's Ray engine or in a deployment."""
+
+import time
+from logging import INFO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flwr.app import Context
+from flwr.common import log
+from flwr.serverapp import Grid, ServerApp
+
+from fedrobust.flower.npy import view_model
+from fedrobust.lab.pages import comparison_page
+from fedrobust.lab.run import Run, run_on
+from fedrobust.lab.scenario import Scenario, ScenarioError
+from fedrobust.lab.tasks import make_task
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    scenario = Scenario.from_config(context.run_config)
+    # Flower offers no public way to tell its two engines apart.
+    simulated = type(grid).__name__ == "InMemoryGrid"
+    if not simulated and (scenario.omniscient_attack or scenario.omniscient_poison):
+        raise ScenarioError(
+            "this scenario needs to see the honest clients' updates, so it cannot run in a "
+            'deployment. Try attack="scaling" and poison="label-flip", undisguised and not adaptive'
+        )
+    make_task(scenario)
+    page = Path(str(context.run_config["report"])).absolute()
+    if page.suffix != ".html":
+        raise ScenarioError(f"report must end in .html, not {page.name!r}")
+    page.parent.mkdir(parents=True, exist_ok=True)
+    _wait_for_clients(grid, scenario.clients, patience=20 if simulated else 300)
+
+    log(INFO, "%s", scenario.describe())
+    run = run_on(grid, scenario, page.with_suffix(".jsonl"), _log_round)
+    page.write_text(comparison_page({scenario.label: run}), encoding="utf-8")
+    layers: dict[str, Any] = view_model(run.model)
+    np.savez(page.with_suffix(".npz"), **layers)
+    log(INFO, "Wrote the report to %s, and the final model beside it.", page)
+    if run.crash:
+        raise RuntimeError(f"{scenario.label} {run.crash}")
+    if run.reports and all(report.skipped for report in run.reports.values()):
+        raise RuntimeError(f"no round had enough usable replies: {run.reports[1].rejected}")
+
+
+def _wait_for_clients(grid: Grid, clients: int, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while (connected := len(list(grid.get_node_ids()))) < clients and time.monotonic() < deadline:
+        time.sleep(0.5)
+    if connected != clients:
+        raise ScenarioError(
+            f"the run-config has clients={clients}, but {connected} nodes are connected. Change "
+            f'either; in a simulation, pass --federation-config "num-supernodes={clients}"'
+        )
+
+
+def _log_round(run: Run) -> None:
+    parts = [f"Round {run.rounds_done}: {run.task.metric} {run.scores[run.rounds_done]:.3f}"]
+    if report := run.reports.get(run.rounds_done):
+        for node, role in run.truth.roles.items():
+            missing = "set aside" if node in report.rejected else "absent"
+            weight = f"{report.weights[node]:.2f}" if node in report.weights else missing
+            parts.append(f"{role} {weight}")
+    log(INFO, "%s", " | ".join(parts))
