@@ -1,9 +1,9 @@
 """The `fedrobust` command."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from logging import ERROR
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +17,7 @@ from fedrobust.lab.mods import LOCAL_ATTACKS
 from fedrobust.lab.pages import comparison_page, history_page
 from fedrobust.lab.poisons import POISONS
 from fedrobust.lab.results import plan, results_table
-from fedrobust.lab.run import Run, run_in_process
+from fedrobust.lab.run import Run, flower_log_from, run_in_process
 from fedrobust.lab.scenario import CHOICES, Scenario, ScenarioError
 from fedrobust.lab.tasks import make_task
 
@@ -146,17 +146,11 @@ def _prepare(output: Path, history: Path) -> None:
 
 def _run_all(scenarios: Mapping[str, Scenario], history: Path) -> dict[str, Run]:
     runs = {}
-    flower_log = logging.getLogger("flwr")
-    level = flower_log.level
-    flower_log.setLevel(logging.ERROR)  # it would print ten lines a round
-    try:
-        columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-        with Progress(*columns, console=Console(stderr=True)) as progress:
-            for label, scenario in scenarios.items():
-                bar = progress.add_task(label, total=scenario.rounds)
-                runs[label] = run_in_process(scenario, history, partial(_advance, progress, bar))
-    finally:
-        flower_log.setLevel(level)
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with flower_log_from(ERROR), Progress(*columns, console=Console(stderr=True)) as progress:
+        for label, scenario in scenarios.items():
+            bar = progress.add_task(label, total=scenario.rounds)
+            runs[label] = run_in_process(scenario, history, partial(_advance, progress, bar))
     return runs
 
 

@@ -1,6 +1,8 @@
 """Run one scenario on any grid: in this process, on Ray or in a deployment."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import cast
@@ -96,3 +98,15 @@ def run_in_process(
     node_ids = generator(scenario, Stream.NODE_IDS).integers(2, 2**63, scenario.clients).tolist()
     grid = InProcessGrid(client.app, node_ids, scenario.to_config())
     return run_on(grid, scenario, history, observer)
+
+
+@contextmanager
+def flower_log_from(level: int) -> Iterator[None]:
+    """Hide Flower's lesser messages, of which there are ten a round."""
+    logger = logging.getLogger("flwr")
+    before = logger.level
+    logger.setLevel(level)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)

@@ -1,18 +1,17 @@
 """The ServerApp that runs a scenario on Flower's Ray engine or in a deployment."""
 
 import time
-from logging import INFO
+from logging import WARNING
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flwr.app import Context
-from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
 
 from fedrobust.flower.npy import view_model
 from fedrobust.lab.pages import comparison_page
-from fedrobust.lab.run import Run, run_on
+from fedrobust.lab.run import Run, flower_log_from, run_on
 from fedrobust.lab.scenario import Scenario, ScenarioError
 from fedrobust.lab.tasks import make_task
 
@@ -36,12 +35,13 @@ def main(grid: Grid, context: Context) -> None:
     page.parent.mkdir(parents=True, exist_ok=True)
     _wait_for_clients(grid, scenario.clients, patience=20 if simulated else 300)
 
-    log(INFO, "%s", scenario.describe())
-    run = run_on(grid, scenario, page.with_suffix(".jsonl"), _log_round)
+    print(f"{scenario.label}. {scenario.describe()}")
+    with flower_log_from(WARNING):
+        run = run_on(grid, scenario, page.with_suffix(".jsonl"), _print_round)
     page.write_text(comparison_page({scenario.label: run}), encoding="utf-8")
     layers: dict[str, Any] = view_model(run.model)
     np.savez(page.with_suffix(".npz"), **layers)
-    log(INFO, "Wrote the report to %s, and the final model beside it.", page)
+    print(f"Wrote the report to {page}, and the final model beside it.")
     if run.crash:
         raise RuntimeError(f"{scenario.label} {run.crash}")
     if run.reports and all(report.skipped for report in run.reports.values()):
@@ -59,11 +59,11 @@ def _wait_for_clients(grid: Grid, clients: int, patience: float) -> None:
         )
 
 
-def _log_round(run: Run) -> None:
+def _print_round(run: Run) -> None:
     parts = [f"Round {run.rounds_done}: {run.task.metric} {run.scores[run.rounds_done]:.3f}"]
     if report := run.reports.get(run.rounds_done):
         for node, role in run.truth.roles.items():
             missing = "set aside" if node in report.rejected else "absent"
             weight = f"{report.weights[node]:.2f}" if node in report.weights else missing
             parts.append(f"{role} {weight}")
-    log(INFO, "%s", " | ".join(parts))
+    print(" | ".join(parts))

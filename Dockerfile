@@ -1,0 +1,12 @@
+# One image for the SuperLink, the SuperNodes and the service that submits the run.
+FROM python:3.11-slim
+
+WORKDIR /app
+COPY pyproject.toml README.md LICENSE ./
+COPY fedrobust fedrobust
+RUN pip install --no-cache-dir ".[sim]" && rm -r fedrobust
+COPY simulations simulations
+
+# Compose may run the image as the host's user, for whom only /tmp is writable.
+ENV HOME=/tmp PYTHONUNBUFFERED=1
+USER 1000:1000

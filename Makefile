@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+include simulations/offline.env
+export $(shell sed -n 's/=.*//p' simulations/offline.env)
+
+CLIENTS ?= 20
+# Passed through the environment, so that the quotes in it survive.
+export CONFIG
+
+.PHONY: demo install test test-installs lint flower federation keys federation-secure
+
+demo: install
+	$(BIN)/fedrobust simulate $(ARGS)
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+	"fedrobust needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --editable ".[sim,dev]"
+	touch $@
+
+test: install
+	$(BIN)/pytest $(ARGS)
+
+# Installs into clean environments, so unlike `test` it needs the package index.
+test-installs: install
+	$(BIN)/pytest -m installs tests/installs $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fedrobust simulations
+
+flower: install
+	$(BIN)/python -m simulations.launch.engine --clients $(CLIENTS) --run-config "$$CONFIG"
+
+federation: install
+	$(BIN)/python -m simulations.launch.federation docker-compose.yml
+
+keys: install
+	$(BIN)/python -m simulations.launch.keys docker-compose.yml
+
+federation-secure: keys
+	$(BIN)/python -m simulations.launch.federation docker-compose.yml docker-compose.secure.yml

@@ -1,0 +1,1 @@
+"""The Flower app, its launchers, the benchmarks and the PyTorch example."""

@@ -1,0 +1,5 @@
+"""Honest, shifted, poisoned and Byzantine clients: the same as in `fedrobust simulate`."""
+
+from fedrobust.lab.client import app
+
+__all__ = ["app"]

@@ -1,0 +1,1 @@
+"""Start real Flower processes on loopback, and end them again."""

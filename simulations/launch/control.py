@@ -1,0 +1,90 @@
+"""Submit a run to a SuperLink, or register its nodes, through the `flwr` command."""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+CONNECTION = "fedrobust"
+
+app = typer.Typer(add_completion=False)
+
+Address = Annotated[str, typer.Option(help="The SuperLink, as host:port.")]
+Authority = Annotated[
+    Path | None,
+    typer.Option(envvar="FEDROBUST_ROOT_CERTIFICATES", help="The CA certificate; else no TLS."),
+]
+
+
+@contextmanager
+def _connected(address: str, root_certificates: Path | None) -> Iterator[None]:
+    """`flwr` takes its connections only from a file: give it one, and leave the user's alone."""
+    security = "insecure = true"
+    if root_certificates is not None:
+        security = f"root-certificates = {json.dumps(str(root_certificates.resolve()))}"
+    with tempfile.TemporaryDirectory() as home:
+        Path(home, "config.toml").write_text(
+            f'[superlink]\ndefault = "{CONNECTION}"\n\n'
+            f"[superlink.{CONNECTION}]\naddress = {json.dumps(address)}\n{security}\n"
+        )
+        os.environ["FLWR_HOME"] = home
+        yield
+
+
+def _ask_flwr(*arguments: str) -> dict[str, Any]:
+    done = subprocess.run(["flwr", *arguments, "--format", "json"], capture_output=True, text=True)
+    try:
+        answer: dict[str, Any] = json.loads(done.stdout)
+    except json.JSONDecodeError:
+        answer = {"error-message": done.stdout + done.stderr}
+    if not answer.get("success"):
+        raise SystemExit(f"`flwr {arguments[0]}` failed: {answer['error-message']}")
+    return answer
+
+
+@app.command()
+def submit(
+    flower_app: Path,
+    superlink: Address,
+    root_certificates: Authority = None,
+    run_config: Annotated[list[str] | None, typer.Option(help="As for `flwr run`.")] = None,
+    federation_config: Annotated[str | None, typer.Option(help="As for `flwr run`.")] = None,
+) -> None:
+    """Run an app and stream its log. Unlike `flwr run`, exit non-zero if the run fails."""
+    options = [f"--run-config={pairs}" for pairs in run_config or []]
+    if federation_config:
+        options.append(f"--federation-config={federation_config}")
+    with _connected(superlink, root_certificates):
+        run_id = _ask_flwr("run", str(flower_app), *options)["run-id"]
+        subprocess.run(["flwr", "log", run_id, "--stream"], check=True)
+        while True:
+            (run,) = _ask_flwr("list", "--run-id", run_id)["runs"]
+            if run["status"].startswith("finished"):
+                break
+            time.sleep(2)
+    if run["status"] != "finished:completed":
+        raise SystemExit(f"Run {run_id} ended as {run['status']}: {run['status-details']}")
+    print(f"Run {run_id} ended as {run['status']}.")
+
+
+@app.command()
+def register(folder: Path, superlink: Address, root_certificates: Authority = None) -> None:
+    """Admit the nodes whose public keys (*.pub) are in a folder."""
+    public_keys = sorted(folder.glob("*.pub"))
+    if not public_keys:
+        raise SystemExit(f"There are no *.pub files in {folder}. `make keys` writes them.")
+    with _connected(superlink, root_certificates):
+        for key in public_keys:
+            node_id = _ask_flwr("supernode", "register", str(key))["node-id"]
+            print(f"Registered {key.stem} as node {node_id}.")
+
+
+if __name__ == "__main__":
+    app()
