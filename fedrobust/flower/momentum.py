@@ -33,8 +33,6 @@ def momentum_mod(beta: float = 0.9) -> Mod:
     >>> from flwr.clientapp import ClientApp
     >>> app = ClientApp(mods=[momentum_mod(0.9)])
     """
-    if isinstance(beta, Message):
-        raise TypeError("call momentum_mod to make the mod: mods=[momentum_mod()]")
     if not 0 <= beta < 1:
         raise ValueError(f"beta must lie in [0, 1), got {beta!r}")
 

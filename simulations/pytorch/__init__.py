@@ -1,0 +1,1 @@
+"""A Flower app in PyTorch, defended by fedrobust."""

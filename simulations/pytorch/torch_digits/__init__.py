@@ -1,0 +1,1 @@
+"""Digit classification with BatchNorm, under attack."""
