@@ -21,7 +21,8 @@ def momentum_mod(beta: float = 0.9) -> Mod:
 
     Works on single models and on batches, and with a `NumPyClient`. Counters, and layers that
     the server did not send in the same shape, pass unchanged. The average is kept in
-    ``context.state`` and is the size of one reply.
+    ``context.state`` and is the size of one reply. On top of a server optimiser's momentum it
+    can oscillate.
 
     Parameters
     ----------
