@@ -18,8 +18,9 @@ Rule = Callable[[Matrix], Vector]
 # How colluders avoid being copies of one another:
 #   noise  independent noise with the honest per-coordinate deviation
 #   blend  random mixes of the honest deviations, which have the honest covariance
+#   faint  half of that, which is aimed at rules that discount look-alikes
 #   own    each attacker's own honest deviation: real clients, moved together
-DISGUISES = ("none", "noise", "blend", "own")
+DISGUISES = ("none", "noise", "blend", "faint", "own")
 
 
 class Scene:
@@ -80,8 +81,8 @@ class Scene:
     def disguise(self, name: str) -> Matrix:
         if name == "noise":
             return self.gaussian * self.std
-        if name == "blend":
-            return self.blend
+        if name in ("blend", "faint"):
+            return self.blend if name == "blend" else self.blend / 2
         if name == "own":
             return np.asarray(self.own - self.own.mean(axis=0))
         return np.zeros_like(self.own)

@@ -1,0 +1,86 @@
+"""Run a benchmark's jobs, and keep each result in a CSV file as it arrives."""
+
+import csv
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+from rich.progress import track
+from threadpoolctl import threadpool_limits
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """`jobs(quick, first_seed)` lists keywords for `measure`, which returns more columns.
+
+    `present(rows, picture)` draws the picture and returns a Markdown summary. A `timed` benchmark
+    has the machine to itself.
+    """
+
+    jobs: Callable[[bool, int], Iterable[Row]]
+    measure: Callable[..., Row]
+    present: Callable[[list[Row], Path], str]
+    timed: bool = False
+
+
+def collect(benchmark: Benchmark, jobs: Sequence[Row], path: Path, workers: int) -> list[Row]:
+    """The results of `jobs`. Those already in the file at `path` are not measured again."""
+    rows = read_rows(path) if path.exists() else []
+    done = {tuple(row[key] for key in jobs[0]) for row in rows}
+    todo = [job for job in jobs if tuple(job.values()) not in done]
+    for row in track(_results(benchmark, todo, workers), path.stem, total=len(todo)):
+        with path.open("a", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, list(row), lineterminator="\n")
+            if not file.tell():
+                writer.writeheader()
+            writer.writerow(row)
+    return read_rows(path)
+
+
+def _results(benchmark: Benchmark, jobs: list[Row], workers: int) -> Iterator[Row]:
+    run = partial(_run, benchmark.measure, None if benchmark.timed else 1)
+    if workers == 1 or benchmark.timed:
+        yield from map(run, jobs)
+        return
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+        yield from pool.map(run, jobs)
+
+
+def _run(measure: Callable[..., Row], threads: int | None, job: Row) -> Row:
+    with threadpool_limits(threads):
+        found = measure(**job)
+    return job | {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in found.items()}
+
+
+def read_rows(path: Path) -> list[Row]:
+    with path.open(newline="", encoding="utf-8") as file:
+        return [{key: _parse(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def _parse(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def grouped(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
+    """Rows by the value of one key, or by the tuple of several, in order of first appearance."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(row[key] for key in keys) if len(keys) > 1 else row[keys[0]]].append(row)
+    return dict(groups)
+
+
+def markdown_table(header: Sequence[object], body: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *body]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

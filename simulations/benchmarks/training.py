@@ -1,0 +1,45 @@
+"""Training: final MNIST accuracy under each rule's worst attack."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.peers import applies
+
+from .federation import CLIENTS, train
+from .rules import RULES, make_rule
+from .runner import Row
+
+SKEWS = (math.inf, 1.0, 0.1)
+_SHARES = (0.0, 0.1, 0.2, 0.3)
+_CALM_BUDGET = 0.2  # What the rules are told when nobody attacks.
+_ATTACKS = (
+    "sign-flip",
+    "label-flip",
+    "alie",
+    "ipm",
+    "ipm/noise",
+    "ipm/faint",
+    "ipm/own",
+    "mimic",
+    "hide-top/faint",
+)
+
+
+def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    shares, skews = ((0.0, 0.2), (1.0,)) if quick else (_SHARES, SKEWS)
+    for epsilon, skew, rule in product(shares, skews, RULES):
+        if not applies(rule, CLIENTS, most_corrupt(epsilon or _CALM_BUDGET, CLIENTS)):
+            continue
+        attacks = (("ipm",) if quick else _ATTACKS) if epsilon else ("none",)
+        for attack, seed in product(attacks, range(1 if quick else 3)):
+            cell = {"epsilon": epsilon, "skew": skew, "rule": rule, "attack": attack}
+            yield cell | {"seed": first_seed + seed, "rounds": 10 if quick else 150}
+
+
+def measure(epsilon: float, skew: float, rule: str, attack: str, seed: int, rounds: int) -> Row:
+    aggregate = make_rule(rule, epsilon or _CALM_BUDGET, CLIENTS)
+    attackers = most_corrupt(epsilon, CLIENTS)
+    curve = train(aggregate, attack if attackers else "ipm", lambda _: attackers, skew, seed, rounds)
+    return {"accuracy": curve[-1]}
