@@ -4,7 +4,8 @@ FROM python:3.11-slim
 WORKDIR /app
 COPY pyproject.toml README.md LICENSE ./
 COPY fedrobust fedrobust
-RUN pip install --no-cache-dir ".[sim]" && rm -r fedrobust
+# Flower's flags change between releases; docker-compose.yml has those of this one.
+RUN pip install --no-cache-dir ".[sim]" "flwr==1.42.*" && rm -r fedrobust
 COPY simulations simulations
 
 # Compose may run the image as the host's user, for whom only /tmp is writable.

@@ -1,0 +1,165 @@
+"""Whole runs in this process: real ClientApps, the adversary and real strategies."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flwr.app import Context, RecordDict
+
+from fedrobust import FedRobust
+from fedrobust.lab import client, server
+from fedrobust.lab.attacks import ATTACKS, DISGUISES
+from fedrobust.lab.defences import Defender
+from fedrobust.lab.grid import InProcessGrid
+from fedrobust.lab.poisons import POISONS
+from fedrobust.lab.run import run_in_process
+from fedrobust.lab.scenario import AGGREGATORS, Scenario, ScenarioError
+from fedrobust.lab.tasks import make_task
+
+MEAN = Scenario(task="mean", rounds=2)
+TASKS = ["mean", "mnist"]
+
+
+def final_model(scenario, **changes):
+    run = run_in_process(replace(scenario, **changes))
+    return run.task.from_record(run.model)
+
+
+def error(**changes):
+    return run_in_process(replace(MEAN, **changes)).outcome
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    """The replies that reach our strategy, by node."""
+    replies, aggregate = {}, FedRobust.aggregate_train
+
+    def spy(self, server_round, received):
+        replies.update({reply.metadata.src_node_id: reply.content for reply in received})
+        return aggregate(self, server_round, received)
+
+    monkeypatch.setattr(FedRobust, "aggregate_train", spy)
+    return replies
+
+
+def first_replies(seen, **options):
+    """Shape (clients, d), or (clients, n, d), in the clients' order."""
+    run = run_in_process(Scenario(rounds=1, **options))
+    return np.array([run.task.from_record(seen[node]["arrays"]) for node in run.truth.roles])
+
+
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("attack", ATTACKS)
+def test_every_attack_changes_the_attackers_replies_and_no_others(seen, task, attack):
+    calm, attacked = (first_replies(seen, task=task, attack=a) for a in ("none", attack))
+    changed = ~np.isclose(calm, attacked, atol=1e-6).all(axis=1)
+    assert changed.tolist() == [False] * 16 + [True] * 4
+
+
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_disguised_attackers_are_not_copies(seen, disguise):
+    attackers = first_replies(seen, task="mean", attack="alie", disguise=disguise)[16:]
+    assert np.allclose(attackers, attackers[0]) == (disguise == "none")
+
+
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("poison", POISONS)
+def test_every_poison_replaces_its_share_of_the_victims_samples(seen, task, poison):
+    options = {"task": task, "aggregator": "sos-b", "attack": "none", "poisoned": 0.5}
+    calm, poisoned = (first_replies(seen, poison=p, **options) for p in ("none", poison))
+    changed = ~np.isclose(calm, poisoned, atol=1e-6).all(axis=2)
+    assert changed.mean(axis=1).tolist() == [0] * 8 + [0.1] * 8 + [0] * 4
+
+
+@pytest.mark.parametrize("poison", POISONS)
+def test_other_aggregators_get_the_means_of_the_same_poisoned_batches(seen, poison):
+    batches = first_replies(seen, task="mean", poison=poison, aggregator="sos-b")
+    means = first_replies(seen, task="mean", poison=poison, aggregator="sos-a")
+    np.testing.assert_allclose(means, batches.mean(axis=1), atol=1e-4)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_shifted_clients_differ_in_their_mean(task):
+    made = make_task(Scenario(task=task, attack="none"))
+    means = np.array([made.updates(made.initial, c, 1, 1000, 0).mean(axis=0) for c in range(16)])
+    distances = np.linalg.norm(means - means[8:].mean(axis=0), axis=1)
+    assert distances[:8].mean() > 2 * distances[8:].mean()
+
+
+def test_the_defence_cannot_tell_the_attackers_by_anything_but_their_numbers(seen):
+    run = run_in_process(replace(MEAN, attack="scaling"))
+    assert {tuple(content) for content in seen.values()} == {("arrays", "metrics")}
+    assert len({str(content["metrics"]) for content in seen.values()}) == 1
+    assert [run.client_of[node] for node in seen] != list(range(20))
+
+
+@pytest.mark.parametrize("aggregator", AGGREGATORS)
+def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator):
+    scenario = replace(MEAN, aggregator=aggregator, attack="none", rounds=1)
+    task = make_task(scenario)
+    batches = [task.updates(task.initial, c, 1, task.batch_size, 0) for c in range(20)]
+    probed = Defender(task).aggregate(batches, 1, task.initial)
+    np.testing.assert_allclose(final_model(scenario), probed, atol=1e-3)
+
+
+@pytest.mark.parametrize("aggregator", ["sos-a", "sos-b", "multikrum"])
+def test_adaptive_attacks_do_more_harm(aggregator):
+    options = {"aggregator": aggregator, "attack": "ipm", "rounds": 3}
+    assert error(adaptive=True, **options) > error(**options)
+
+
+def test_adaptive_poison_does_more_harm():
+    options = {"aggregator": "fedmedian", "attack": "none", "poison": "erase"}
+    assert error(adaptive=True, **options) > 2 * error(**options)
+
+
+def test_sos_b_removes_poison_that_is_in_every_batch():
+    assert error(aggregator="sos-b", poison="gross") < 0.5 < 5 < error(poison="gross")
+
+
+@pytest.mark.parametrize("trusted", [0, 40])
+@pytest.mark.parametrize("aggregator", ["sos-a", "sos-b"])
+def test_auto_withstands_more_attackers_than_the_default_allows(aggregator, trusted):
+    options = {"aggregator": aggregator, "attack": "ipm", "attackers": 0.3}
+    run = run_in_process(replace(MEAN, epsilon="auto", alpha="auto", trusted=trusted, **options))
+    assert run.outcome < 0.6 < error(**options)
+    for report in run.reports.values():
+        assert report.epsilon > 0.25
+        assert report.verified is (True if trusted else None)
+
+
+def test_trusted_samples_follow_the_clients_momentum():
+    run = run_in_process(Scenario(rounds=12, epsilon="auto", trusted=20))
+    assert all(report.verified for report in run.reports.values())
+
+
+def test_a_seed_repeats_and_another_differs():
+    scenario = Scenario(rounds=3, attack="noise", poison="shift")
+    np.testing.assert_array_equal(final_model(scenario), final_model(scenario))
+    assert not np.allclose(final_model(scenario), final_model(scenario, seed=1))
+
+
+def test_garbage_ends_flowers_strategies_but_not_ours():
+    ours, theirs = (
+        run_in_process(replace(MEAN, attack="garbage", poison="erase", aggregator=name))
+        for name in ("sos-a", "fedavg")
+    )
+    assert theirs.crash.startswith("crashed in round 1")
+    assert ours.crash is None and len(ours.reports[2].rejected) == 4
+
+
+@pytest.mark.parametrize("options", [{"attack": "hide-top"}, {"poison": "shift"}])
+def test_a_deployment_refuses_what_it_could_not_really_suffer(options):
+    config = replace(MEAN, **{"attack": "scaling", **options}).to_config()
+    with pytest.raises(ScenarioError, match="cannot run in a deployment"):
+        server.app(
+            InProcessGrid(client.app, range(20), config), Context(1, 1, {}, RecordDict(), config)
+        )
+
+
+def test_the_server_app_names_a_wrong_number_of_nodes(tmp_path):
+    config = replace(MEAN, attack="noise").to_config() | {"report": str(tmp_path / "r.html")}
+    with pytest.raises(ScenarioError, match="clients=20, but 21 nodes"):
+        server.app(
+            InProcessGrid(client.app, range(21), config), Context(1, 1, {}, RecordDict(), config)
+        )

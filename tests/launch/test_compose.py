@@ -1,0 +1,64 @@
+"""The compose files, as Compose itself reads them."""
+
+import pytest
+
+from simulations.launch.compose import local_services, resolve
+from simulations.launch.keys import main as make_keys
+from simulations.launch.offline import offline_switches
+from simulations.launch.processes import LaunchError
+
+PLAIN = ["docker-compose.yml"]
+SECURE = [*PLAIN, "docker-compose.secure.yml"]
+
+
+def services_in(project, names):
+    return resolve([project / name for name in names])
+
+
+@pytest.mark.parametrize("names", [PLAIN, SECURE], ids=["plain", "secure"])
+def test_one_local_image_no_root_no_outside_calls_and_no_public_port(project, names):
+    services = services_in(project, names)
+    assert [name for name, service in services.items() if "build" in service] == ["superlink"]
+    assert [p["host_ip"] for s in services.values() for p in s.get("ports", [])] == ["127.0.0.1"]
+    for service in services.values():
+        assert (service["image"], service["pull_policy"]) == ("fedrobust-demo", "never")
+        assert service["user"] == "1000:1000"
+        assert offline_switches().items() <= service["environment"].items()
+        # `make federation` mounts nothing, so it relies on this.
+        for mount in service.get("volumes", []):
+            assert mount["target"] == mount["source"].replace(str(project), "/app")
+
+
+def test_the_run_is_submitted_once_five_nodes_are_healthy(project):
+    services = services_in(project, PLAIN)
+    nodes = {name for name, s in services.items() if s["command"][0] == "flower-supernode"}
+    waits = {name: need["condition"] for name, need in services["submit"]["depends_on"].items()}
+    assert len(nodes) == 5 and waits == dict.fromkeys(nodes, "service_healthy")
+
+
+def test_one_variable_switches_the_aggregator(project, monkeypatch):
+    monkeypatch.setenv("FEDROBUST_AGGREGATOR", "sos-b")
+    assert 'aggregator="sos-b"' in " ".join(services_in(project, PLAIN)["submit"]["command"])
+
+
+def test_in_the_secure_variant_each_service_sees_only_its_own_private_key(project):
+    make_keys(project / PLAIN[0])
+    for name, service in services_in(project, SECURE).items():
+        assert "--insecure" not in service["command"]
+        mounts = {mount["target"] for mount in service["volumes"]}
+        assert mounts <= {"/app/reports", "/app/keys/public", f"/app/keys/{name}"}
+    assert [key.stat().st_mode & 0o777 for key in project.glob("keys/*/key")] == [0o600] * 6
+    assert not any(b"PRIVATE" in file.read_bytes() for file in project.glob("keys/public/*"))
+
+
+def test_without_docker_every_address_is_on_loopback_and_no_port_is_shared(project):
+    commands = [s.command for s in local_services([project / PLAIN[0]]).values()]
+    words = [word for command in commands for word in command]
+    assert not [word for word in words if "0.0.0.0" in word or "superlink:" in word]
+    assert len({word for word in words if word.startswith("--port=")}) == 6
+
+
+def test_a_broken_file_is_refused(tmp_path):
+    (tmp_path / "compose.yml").write_text("services: {node: {image: x, comand: y}}")
+    with pytest.raises(LaunchError, match="comand"):
+        resolve([tmp_path / "compose.yml"])

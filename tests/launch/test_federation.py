@@ -1,0 +1,50 @@
+"""`make federation`: the services of docker-compose.yml as real processes."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from fedrobust.flower.history import read_history
+from fedrobust.lab.truth import read_truth
+
+pytestmark = pytest.mark.processes
+
+COMMAND = [sys.executable, "-m", "simulations.launch.federation", "docker-compose.yml"]
+
+
+def test_the_model_learns_and_the_byzantine_node_gets_no_weight(project, left_running):
+    done = subprocess.run(COMMAND, cwd=project, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "ended as finished:completed" in done.stdout
+    assert "Round 3: accuracy" in done.stdout and "| byzantine 0.00" in done.stdout
+    assert left_running() == []
+
+    path = project / "reports" / "federation.jsonl"
+    history, roles = read_history(path), read_truth(path).roles
+    assert list(roles.values()) == ["honest", "honest", "shifted", "poisoned", "byzantine"]
+    assert [r.weights[list(roles)[-1]] < 0.01 for r in history.reports.values()] == [True] * 3
+    assert history.server_evaluations[0]["accuracy"] < 0.15
+    assert history.server_evaluations[3]["accuracy"] > 0.35
+    assert ">byzantine<" in path.with_suffix(".html").read_text(encoding="utf-8")
+
+
+def test_ctrl_c_ends_everything(project, left_running):
+    with subprocess.Popen(COMMAND, cwd=project, stdout=subprocess.PIPE, text=True) as launcher:
+        started = [launcher.stdout.readline() for _ in range(4)]
+        running = left_running()
+        launcher.send_signal(signal.SIGINT)
+    assert started[0] == "Starting superlink\n" and len(running) >= 4
+    assert launcher.returncode != 0
+    assert left_running() == []
+
+
+def test_a_taken_port_is_named(project):
+    port = int(os.environ["FEDROBUST_PORT"])
+    with socket.create_server(("127.0.0.1", port)):
+        done = subprocess.run(COMMAND, cwd=project, capture_output=True, text=True)
+    assert done.returncode != 0
+    assert f"Port {port} on 127.0.0.1, which superlink needs, is already taken" in done.stderr

@@ -1,0 +1,27 @@
+import sys
+
+import psutil
+import pytest
+
+from simulations.launch.processes import LaunchError, supervised
+
+STUBBORN = """
+import os, signal, time
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+if os.fork() == 0:
+    os.setsid()
+    print(os.getpid(), flush=True)
+time.sleep(600)
+"""
+
+
+def test_a_failure_ends_even_a_detached_orphan_that_ignores_sigterm(monkeypatch):
+    monkeypatch.setattr("simulations.launch.processes.GRACE_SECONDS", 0.1)
+    with pytest.raises(LaunchError, match="parent stopped with status -9"), supervised() as boss:
+        parent = boss.start("parent", [sys.executable, "-c", STUBBORN])
+        boss.wait_until("parent", lambda: boss.log("parent").endswith("\n"))
+        orphan = psutil.Process(int(boss.log("parent")))
+        assert orphan in boss.survivors()
+        parent.kill()
+        boss.wait_until("parent", lambda: False)
+    assert not orphan.is_running() or orphan.status() == psutil.STATUS_ZOMBIE
