@@ -29,8 +29,8 @@ class LaunchError(Exception):
 class Supervisor:
     """Owns named processes, each with a home folder and a log of its own under `folder`.
 
-    Flower detaches some helpers, and a killed SuperNode orphans its ClientApp. So the
-    supervisor follows process sessions, which outlive their parents.
+    Flower detaches some processes, and a killed SuperNode orphans its ClientApp. So the
+    supervisor follows POSIX sessions, which outlive their parents.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -47,7 +47,8 @@ class Supervisor:
         environment: Mapping[str, str] | None = None,
         show_output: bool = False,
     ) -> subprocess.Popen[bytes]:
-        with (self.folder / f"{name}.log").open("wb") as log:
+        # Ctrl-C between starting a process and noting it down would leave it running.
+        with _stop_signals_deferred(), (self.folder / f"{name}.log").open("wb") as log:
             process = subprocess.Popen(
                 command,
                 cwd=cwd,
@@ -57,8 +58,8 @@ class Supervisor:
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
             )
-        self.processes[name] = process
-        self._sessions.add(process.pid)
+            self.processes[name] = process
+            self._sessions.add(process.pid)
         return process
 
     def log(self, name: str) -> str:
@@ -136,6 +137,15 @@ def _handling_stop_signals(handler: Callable[[int, object], None]) -> Iterator[N
             signal.signal(number, earlier_handler)
 
 
+@contextmanager
+def _stop_signals_deferred() -> Iterator[None]:
+    received: list[int] = []
+    with _handling_stop_signals(lambda number, _: received.append(number)):
+        yield
+    if received:
+        raise KeyboardInterrupt
+
+
 def _interrupt(_signal_number: int, _frame: object) -> None:
     raise KeyboardInterrupt
 
@@ -150,7 +160,7 @@ def supervised() -> Iterator[Supervisor]:
                 yield supervisor
         finally:
             # A second Ctrl-C must not cut the clean-up short.
-            with _handling_stop_signals(lambda *_: None):
+            with _stop_signals_deferred():
                 supervisor.stop()
 
 

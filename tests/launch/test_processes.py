@@ -1,3 +1,5 @@
+import signal
+import subprocess
 import sys
 
 import psutil
@@ -25,3 +27,17 @@ def test_a_failure_ends_even_a_detached_orphan_that_ignores_sigterm(monkeypatch)
         parent.kill()
         boss.wait_until("parent", lambda: False)
     assert not orphan.is_running() or orphan.status() == psutil.STATUS_ZOMBIE
+
+
+def test_ctrl_c_just_as_a_process_starts_ends_it_too(monkeypatch):
+    started, popen = [], subprocess.Popen
+
+    def interrupted(*arguments, **options):
+        started.append(popen(*arguments, **options))
+        signal.raise_signal(signal.SIGINT)
+        return started[0]
+
+    monkeypatch.setattr(subprocess, "Popen", interrupted)
+    with pytest.raises(KeyboardInterrupt), supervised() as boss:
+        boss.start("sleeper", ["sleep", "60"])
+    assert started[0].returncode == -signal.SIGTERM
