@@ -5,7 +5,7 @@ from .budget import *
 from .certificate import *
 from .estimate import Estimate
 from .geometry import solve_in_sound_frame
-from .spectral import filter_clients
+from .client_filter import filter_clients
 from .spectrum import *
 from .table import Table
 
@@ -44,12 +44,12 @@ def estimate_table(
     def solve(cloud):
         n = int(cloud.usable.sum())
         f = most_corrupt(eps, n)
-        w = filter_clients(cloud.points, cloud.near, f)
+        w = filter_clients(cloud.points, cloud.near * 1.0, n - f, f)[0]
         if shares is not None:
             w = w * shares / (w @ shares)
         return w, (w, n - f)
 
-    cloud, (w, k) = solve_in_sound_frame(table, eps, 0.0, solve)
+    cloud, (w, k) = solve_in_sound_frame(table, None, eps, 0.0, solve)
     lam = top_eigenvalue_bound(Scatter(cloud.points, w, np.array([len(w)])))
     sw = [np.full(n, 1 / n) for n in sizes] if isinstance(aggregator, SoSB) else None
     return Estimate(

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Vector
+from .arrays import Indices, Vector
+from .groups import group_sums, sorted_in_groups
 
 
 @dataclass(frozen=True)
@@ -65,3 +66,11 @@ def overlap_deficit(weights: Vector, honest: int) -> float:
     """Most weight that can lie outside a uniform mix of any `honest` entries."""
     lightest = np.sort(weights)[:honest]
     return min(1.0, float(np.maximum(1 / honest - lightest, 0).sum()))
+
+
+def batch_deficits(weights: Vector, sizes: Indices, clean: Indices) -> Vector:
+    """The `overlap_deficit` of each batch, of which `clean[i]` samples are clean."""
+    ranks = np.arange(len(weights)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    counts = np.repeat(clean, sizes)
+    gaps = np.maximum(1 / counts - sorted_in_groups(weights, sizes), 0)
+    return np.minimum(group_sums(gaps * (ranks < counts), sizes), 1.0)

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .arrays import Indices, Mask, Matrix, Vector
+from .groups import smallest
 from .passes import Frame
 from .table import Block, NoUsableRows, Table
 
@@ -73,21 +74,12 @@ def exact_frame(table: Table, finite: Mask, kept: Indices) -> Frame:
         centre[block.columns] = median = _lower_median(typical[clients])
         reach = np.maximum(reach, np.abs(values / 2 - median / 2).max(axis=1))
     # Where most rows sit exactly on the centre, the nearest other row sets the scale.
-    by_client = np.sort(kept_reach(reach, table.sizes, kept)[clients])
+    by_client = np.sort(smallest(reach, table.sizes, kept)[clients])
     others = reach[reach > 0]
     unit = by_client[len(clients) // 2] or (others.min() if len(others) else 1.0)
     scale = math.ldexp(1.0, int(np.clip(-math.frexp(unit)[1], -1020, 1020)))
     fits_single = precision(table) is np.float32 and 2**-100 < scale < 2**100
     return Frame(centre.astype(np.float32) if fits_single else centre, scale)
-
-
-def kept_reach(distances: Vector, sizes: Indices, kept: Indices) -> Vector:
-    """For each client, the distance within which `kept` of its rows lie."""
-    if len(distances) == len(sizes):
-        return distances
-    order = np.argsort(distances)
-    order = order[np.argsort(np.repeat(np.arange(len(sizes)), sizes)[order], kind="stable")]
-    return distances[order][np.cumsum(sizes) - sizes + kept - 1]
 
 
 def _read(table: Table, block: Block) -> Matrix:

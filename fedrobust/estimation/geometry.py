@@ -8,7 +8,8 @@ import numpy as np
 
 from .arrays import Indices, Mask, Matrix, Vector
 from .budget import clean_samples, most_corrupt
-from .frames import exact_frame, guessed_frames, kept_reach
+from .frames import exact_frame, guessed_frames
+from .groups import smallest
 from .passes import Frame, centred_rows, gram_matrix, leave_frame, weighted_sum
 from .table import NoUsableRows, Table
 
@@ -34,6 +35,8 @@ class Cloud:
         Clients with enough finite rows. ε is a share of these.
     lengths : ndarray of shape (rows,)
         The points' squared norms.
+    trusted : ndarray of shape (m, r)
+        The server's own samples, if any; infinite where one is out of range.
     """
 
     points: Matrix
@@ -41,6 +44,7 @@ class Cloud:
     near: Mask
     usable: Mask
     lengths: Vector
+    trusted: Matrix
     frame: Frame
     is_embedded: bool
 
@@ -60,7 +64,11 @@ class Cloud:
 
 
 def solve_in_sound_frame(
-    table: Table, epsilon: float, alpha: float, solve: Callable[[Cloud], tuple[Vector, Solution]]
+    table: Table,
+    trusted: Table | None,
+    epsilon: float,
+    alpha: float,
+    solve: Callable[[Cloud], tuple[Vector, Solution]],
 ) -> tuple[Cloud, Solution]:
     """Run `solve`, which returns row weights first, in the cheapest frame that proves sound.
 
@@ -69,16 +77,16 @@ def solve_in_sound_frame(
     kept = clean_samples(alpha, table.sizes)
     with np.errstate(all="ignore"):  # Hostile values overflow; their rows are dropped.
         for frame in guessed_frames(table):
-            cloud = _embed(table, frame, epsilon, kept)
+            cloud = _embed(table, trusted, frame, epsilon, kept)
             if cloud is not None:
                 row_weights, solution = solve(cloud)
                 if _is_well_centred(cloud, row_weights):
                     return cloud, solution
             del cloud
         finite = np.concatenate([table.finite_rows(client) for client in range(len(table))])
-        cloud = _embed(table, exact_frame(table, finite, kept), epsilon, kept, finite)
-    assert cloud is not None
-    return cloud, solve(cloud)[1]
+        cloud = _embed(table, trusted, exact_frame(table, finite, kept), epsilon, kept, finite)
+        assert cloud is not None
+        return cloud, solve(cloud)[1]
 
 
 def _is_well_centred(cloud: Cloud, row_weights: Vector) -> bool:
@@ -88,17 +96,24 @@ def _is_well_centred(cloud: Cloud, row_weights: Vector) -> bool:
 
 
 def _embed(
-    table: Table, frame: Frame, epsilon: float, kept: Indices, finite: Mask | None = None
+    table: Table,
+    trusted: Table | None,
+    frame: Frame,
+    epsilon: float,
+    kept: Indices,
+    finite: Mask | None = None,
 ) -> Cloud | None:
     """The cloud. Without `finite` the frame is a guess, and None says that it was out of range."""
     rows, dimension = table.rows, table.dimension
     is_embedded = rows < dimension and (rows <= _ALWAYS_GRAM or 8 * rows <= dimension)
+    joined = table if trusted is None else Table(table.clients + trusted.clients)
     if is_embedded:
-        gram = gram_matrix(table, frame)
+        gram = gram_matrix(joined, frame)
         lengths = gram.diagonal().copy()
     else:
-        points = centred_rows(table, frame)
+        points = centred_rows(joined, frame)
         lengths = np.einsum("ij,ij->i", points, points).astype(np.float64)
+    lengths, in_range = lengths[:rows], lengths[rows:] <= _ASTRONOMICAL**1.5
     is_guess = finite is None
     if finite is None:
         finite = _finite_rows(table, lengths)
@@ -109,24 +124,22 @@ def _embed(
 
     count = int(usable.sum())
     honest = count - most_corrupt(epsilon, count)
-    reach = np.sort(kept_reach(lengths, table.sizes, kept))
+    reach = np.sort(smallest(lengths, table.sizes, kept))
     if not 1 / _ASTRONOMICAL < reach[honest - 1] < _ASTRONOMICAL:
         if is_guess:
             return None
         if reach[honest - 1] > 1:  # So many rows are far that some must be kept: zoom out.
-            return _embed(
-                table, _zoom_out(table, frame, finite, kept, honest), epsilon, kept, finite
-            )
+            frame = _zoom_out(table, frame, finite, kept, honest)
+            return _embed(table, trusted, frame, epsilon, kept, finite)
     near = lengths <= min(reach[honest - 1] * _ASTRONOMICAL, _ASTRONOMICAL**1.5)
     if is_embedded:
-        points = _factor(gram, near, float(np.finfo(frame.centre.dtype).eps))
-    else:
-        points[~near] = 0
-    lengths[~near] = 0
+        points = _factor(gram, np.append(near, in_range), float(np.finfo(frame.centre.dtype).eps))
+    points, own = points[:rows], np.where(in_range[:, None], points[rows:], np.inf)
+    points[~near], lengths[~near] = 0, 0
     near = _drop_far_rows(points, lengths, near, table.sizes, kept, honest)
     points[~near], lengths[~near] = 0, 0
     points = points.astype(frame.centre.dtype, copy=False)
-    return Cloud(points, table.sizes, near, usable, lengths, frame, is_embedded)
+    return Cloud(points, table.sizes, near, usable, lengths, own, frame, is_embedded)
 
 
 def _zoom_out(table: Table, frame: Frame, finite: Mask, kept: Indices, honest: int) -> Frame:
@@ -138,7 +151,7 @@ def _zoom_out(table: Table, frame: Frame, finite: Mask, kept: Indices, honest: i
         ]
     )
     sizes[~finite] = np.inf
-    unit = max(np.sort(kept_reach(sizes, table.sizes, kept))[honest - 1], 2 / frame.scale)
+    unit = max(np.sort(smallest(sizes, table.sizes, kept))[honest - 1], 2 / frame.scale)
     return Frame(frame.centre.astype(np.float64), 2.0 ** -min(np.frexp(unit)[1].item(), 1020))
 
 
@@ -178,7 +191,7 @@ def _drop_far_rows(
     limit = (3 + 2 * (honest * int(sizes.max())) ** 0.5) ** 2
     squares = np.where(near, lengths, np.inf)
     for step in range(4):
-        reach = kept_reach(squares, sizes, kept)
+        reach = smallest(squares, sizes, kept)
         radius = np.sort(reach)[honest - 1]
         if step == 3 or lengths.max() <= limit * radius / 16:
             break

@@ -1,4 +1,4 @@
-"""Eigenvalues and eigenvectors of a weighted covariance."""
+"""A weighted covariance, and its largest eigenvalue."""
 
 import math
 import zlib
@@ -7,25 +7,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Indices, Matrix, Vector
+from .groups import group_means
 
-_DENSE_COORDINATES = 256  # Up to here a full decomposition beats iteration.
-_DENSE_WORK = 2**28
-_BLOCK = 16
 _EXACT_COORDINATES = 2048  # Up to here the certificate's eigenvalue is computed, not bounded.
 _LANCZOS_STEPS = 64
 # After 64 steps from a random start, Lanczos is more than 5% short with probability below
 # 1.648·√r·exp(−√0.05·127) < 1e-12·√r (Kuczyński and Woźniakowski, 1992).
 _LANCZOS_SHORTFALL = 0.05
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES = 2**19
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """Points around the weighted mean of their group. Groups are consecutive runs of rows."""
+    """Points around the weighted mean of their group. The weights sum to 1 over all groups."""
 
     points: Matrix
     weights: Vector
     sizes: Indices
+
+    @classmethod
+    def pooled(cls, points: Matrix, weights: Vector) -> "Scatter":
+        return cls(points, weights, np.array([len(points)]))
 
     def centre(self, values: Matrix) -> Matrix:
         """Subtract from one row per point the weighted mean of its group."""
@@ -47,7 +49,7 @@ class Scatter:
         owners = np.repeat(np.arange(len(self.sizes)), self.sizes)
         roots = np.sqrt(self.weights).astype(self.points.dtype)[:, None]
         total = np.zeros((width, width))
-        step = max(_CHUNK_VALUES // width, 1)
+        step = max(_CHUNK_VALUES // width, width)
         for start in range(0, len(owners), step):
             rows = slice(start, start + step)
             deviations = self.points[rows] - means[owners[rows]]
@@ -56,54 +58,13 @@ class Scatter:
         return total
 
 
-def group_means(values: Matrix, weights: Vector, sizes: Indices) -> Matrix:
-    """Each group's weighted mean; zero for a group with no weight."""
-    starts = np.cumsum(sizes) - sizes
-    totals = np.add.reduceat(weights, starts)
-    shares = (weights / np.repeat(np.where(totals > 0, totals, 1), sizes)).astype(values.dtype)
-    if (sizes == sizes[0]).all():
-        stacked = values.reshape(len(sizes), sizes[0], -1)
-        return np.asarray((shares.reshape(len(sizes), 1, -1) @ stacked)[:, 0])
-    runs = zip(np.split(shares, starts[1:]), np.split(values, starts[1:]), strict=True)
-    return np.array([share @ rows for share, rows in runs])
-
-
-class Tracker:
-    """Follows the top eigenvectors as the weights change, starting from the last ones found."""
-
-    def __init__(self) -> None:
-        self._directions: Matrix | None = None
-
-    def __call__(self, scatter: Scatter) -> tuple[Vector, Matrix]:
-        """Top eigenvalues, ascending, and each point's projections on their eigenvectors."""
-        rows, width = scatter.points.shape
-        if width <= 2 * _BLOCK or (width <= _DENSE_COORDINATES and rows * width**2 <= _DENSE_WORK):
-            values, vectors = np.linalg.eigh(scatter.covariance())
-            return values, scatter.project(vectors.astype(scatter.points.dtype))
-        steps = 1
-        if self._directions is None:
-            self._directions, steps = scatter.pull_back(_start(scatter, _BLOCK)), 3
-        for _ in range(steps):
-            basis = np.linalg.qr(self._directions / np.abs(self._directions).max(initial=1e-30)).Q
-            projections = scatter.project(basis)
-            self._directions = scatter.pull_back(projections)
-        values, rotation = np.linalg.eigh((basis.T @ self._directions).astype(np.float64))
-        return values, projections @ rotation.astype(projections.dtype)
-
-
-def _start(scatter: Scatter, count: int) -> Matrix:
-    """Random mixes of the points, dealt by distance from the mean, so that order cannot matter."""
-    points = scatter.points
-    middle = scatter.weights.astype(points.dtype) @ points
-    order = np.argsort(np.einsum("ij,ij->i", points, points) - 2 * (points @ middle))
-    mixes = np.empty((len(points), count), dtype=points.dtype)
-    mixes[order] = np.random.default_rng(0).standard_normal(mixes.shape)
-    return scatter.centre(mixes)
-
-
 def top_eigenvalue_bound(scatter: Scatter) -> float:
     """The largest eigenvalue, or for a huge matrix an upper bound on it."""
-    width = scatter.points.shape[1]
+    rows, width = scatter.points.shape
+    if rows < width and len(scatter.sizes) == 1 and rows <= _EXACT_COORDINATES:
+        roots = np.sqrt(scatter.weights)[:, None]
+        deviations = roots * scatter.centre(scatter.points.astype(np.float64))
+        return max(float(np.linalg.eigvalsh(deviations @ deviations.T)[-1]), 0.0)
     if width <= _EXACT_COORDINATES:
         return max(float(np.linalg.eigvalsh(scatter.covariance())[-1]), 0.0)
     # The seed depends on every bit of the weights, so no direction is hidden from the start.

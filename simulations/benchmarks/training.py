@@ -19,9 +19,12 @@ _ATTACKS = (
     "label-flip",
     "alie",
     "ipm",
-    "ipm/noise",
     "ipm/faint",
     "ipm/own",
+    # A steady push can hurt more than the one that is worst in each single round.
+    "ipm@0.5",
+    "ipm@1.5",
+    "ipm/faint@1",
     "mimic",
     "hide-top/faint",
 )
