@@ -1,12 +1,18 @@
 """Client momentum as a mod for any ClientApp."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
-from flwr.clientapp.typing import ClientAppCallable, Mod
 
 from fedrobust.flower.buffers import may_be_variance
 from fedrobust.flower.layout import cast
 from fedrobust.flower.npy import Layer, Model, to_record, view_if_sound
+
+# Flower's own aliases move between releases.
+ClientAppCallable: TypeAlias = Callable[[Message, Context], Message]
+Mod: TypeAlias = Callable[[Message, Context, ClientAppCallable], Message]
 
 _VELOCITY = "fedrobust.momentum"
 _STEPS = "fedrobust.momentum-steps"

@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.clientapp.typing import ClientAppCallable, Mod
 
-from fedrobust.flower.momentum import momentum_mod
+from fedrobust.flower.momentum import ClientAppCallable, Mod, momentum_mod
 from fedrobust.lab.mods import forge_reply
 from fedrobust.lab.scenario import Scenario, ScenarioError
 from fedrobust.lab.tasks import Stream, Task, generator, make_task

@@ -26,7 +26,7 @@ class InProcessGrid:
     def __init__(
         self, app: ClientApp, node_ids: Sequence[int], run_config: Mapping[str, Any]
     ) -> None:
-        _allow_messages_outside_a_run()
+        allow_messages_outside_a_run()
         self._app = app
         self._contexts = {
             node: Context(
@@ -55,7 +55,7 @@ class InProcessGrid:
         return replies
 
 
-def _allow_messages_outside_a_run() -> None:
+def allow_messages_outside_a_run() -> None:
     """A new `Message` reads its sender from this internal class, which older releases lack."""
     with suppress(ImportError):
         from flwr.supercore.task_identity import TaskIdentity

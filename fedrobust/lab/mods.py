@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, Context, Message, MessageType, RecordDict
-from flwr.clientapp.typing import ClientAppCallable, Mod
 
 from fedrobust.flower.layout import cast
+from fedrobust.flower.momentum import ClientAppCallable, Mod
 from fedrobust.flower.npy import Model, to_record, view_if_sound
 from fedrobust.lab.attacks import ATTACKS, forge
 from fedrobust.lab.vectors import flatten, split

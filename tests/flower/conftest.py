@@ -1,15 +1,14 @@
 import logging
 
 import pytest
-from flwr.supercore.task_identity import TaskIdentity
 
+from fedrobust.lab.grid import allow_messages_outside_a_run
 from tests.flower.support import LEGACY, MESSAGES
 
 
 @pytest.fixture(autouse=True, scope="package")
 def inside_a_run():
-    """Flower makes a message only inside a run."""
-    TaskIdentity.run_id = TaskIdentity.node_id = TaskIdentity.task_id = 1
+    allow_messages_outside_a_run()
 
 
 @pytest.fixture(params=[MESSAGES, LEGACY], ids=["messages", "legacy"])

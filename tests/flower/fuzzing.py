@@ -13,6 +13,7 @@ import numpy as np
 
 from fedrobust import SoSA, SoSB
 from fedrobust.flower.npy import Malformed, view
+from fedrobust.lab.grid import allow_messages_outside_a_run
 from tests.flower.support import LEGACY, MESSAGES, Sent, crowd, npy
 
 MODEL = {"w": np.float32([[-1, 2], [3, -4]]), "var": np.ones(2), "steps": np.array(3)}
@@ -74,9 +75,8 @@ def fuzz():
     from pathlib import Path
 
     import atheris
-    from flwr.supercore.task_identity import TaskIdentity
 
-    TaskIdentity.run_id = TaskIdentity.node_id = TaskIdentity.task_id = 1
+    allow_messages_outside_a_run()
     logging.disable()
     for name, module in list(sys.modules.items()):
         if name.startswith("fedrobust.flower."):

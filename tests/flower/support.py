@@ -13,6 +13,11 @@ from flwr.serverapp import strategy as message_strategies
 
 import fedrobust
 
+try:
+    from flwr.compat.common import recorddict_compat
+except ImportError:  # where older releases have it
+    from flwr.common import recorddict_compat  # noqa: F401
+
 OK = common.Status(common.Code.OK, "")
 FIRST_NODE = 2**63 + 10  # real ids fill 64 bits
 

@@ -6,10 +6,9 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.common import FitIns, ndarrays_to_parameters, parameters_to_ndarrays
-from flwr.compat.common import recorddict_compat
 
 from fedrobust import momentum_mod, pack_batch
-from tests.flower.support import arrays_of, instruction, record, small_model
+from tests.flower.support import arrays_of, instruction, record, recorddict_compat, small_model
 
 MODEL = small_model()
 

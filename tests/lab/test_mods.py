@@ -4,7 +4,6 @@ from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.common import FitIns, ndarrays_to_parameters
-from flwr.compat.common.recorddict_compat import fitins_to_recorddict
 
 from fedrobust import FedRobust
 from fedrobust.flower.npy import Malformed, to_record, view_model
@@ -12,6 +11,7 @@ from fedrobust.lab import attack_mod, mnist
 from fedrobust.lab.grid import InProcessGrid
 from fedrobust.lab.mods import LOCAL_ATTACKS
 from fedrobust.lab.vectors import flatten, split
+from tests.flower.support import recorddict_compat
 
 START = {"w": np.ones((3, 2), np.float16), "b": np.zeros(2, np.float32), "steps": np.array(4)}
 
@@ -106,7 +106,8 @@ def test_it_works_on_a_numpy_client():
 
     app = ClientApp(lambda context: Client().to_client(), mods=[attack_mod("sign-flip")])
     grid = InProcessGrid(app, [7], {})
-    content = fitins_to_recorddict(FitIns(ndarrays_to_parameters([np.zeros(2)]), {}), True)
+    instruction = FitIns(ndarrays_to_parameters([np.zeros(2)]), {})
+    content = recorddict_compat.fitins_to_recorddict(instruction, True)
     (reply,) = grid.send_and_receive([Message(content, 7, "train")])
     assert view_model(reply.content["fitres.parameters"])["0"].tolist() == [-1, -1]
 
