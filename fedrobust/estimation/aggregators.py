@@ -1,64 +1,109 @@
-from dataclasses import dataclass
+"""The two estimators, as configured callables."""
+
+from dataclasses import dataclass, field
 from typing import Any, Literal
-import numpy as np
-from .budget import *
-from .certificate import *
+
+from .arrays import Vector
 from .estimate import Estimate
-from .geometry import solve_in_sound_frame
-from .client_filter import filter_clients
-from .spectrum import *
+from .inputs import check_batch_size, check_options, read_clients, read_trusted
+from .pipeline import Plan, estimate
 from .table import Table
 
 
 @dataclass(frozen=True)
 class SoSA:
+    """The robust mean of clients of which a share is Byzantine, the rest being mean-shifted.
+
+    Parameters
+    ----------
+    epsilon : float in [0, 0.5) or "auto"
+        The largest share of Byzantine clients.
+    solver : {"auto", "sdp", "spectral"}
+        "auto" takes the SDP for up to 12 clients and a fixed `epsilon`.
+    alpha : float in [0, 0.5) or "auto"
+        With `sigma`: an honest client's mean lies within √alpha · sigma of the true one.
+    sigma : float, optional
+        A bound on the spread of one sample, to use the paper's own constraints.
+    batch_size : int, optional
+        With `sigma`: the samples behind each update. By default, the smallest batch given.
+    """
+
     epsilon: float | Literal["auto"] = 0.2
-    solver: str = "auto"
-    alpha: float | Literal["auto"] = 0.0
-    sigma: float | None = None
-    batch_size: int | None = None
+    solver: Literal["auto", "sdp", "spectral"] = "auto"
+    alpha: float | Literal["auto"] = field(default=0.0, kw_only=True)
+    sigma: float | None = field(default=None, kw_only=True)
+    batch_size: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_options(self.epsilon, self.alpha, self.solver, self.sigma)
+        check_batch_size(self.batch_size)
 
     def __call__(self, updates: Any, *, trusted: Any = None) -> Estimate:
-        return estimate_table(self, Table([[np.atleast_2d(u)] for u in updates]))
+        """Estimate the honest clients' mean.
+
+        Parameters
+        ----------
+        updates : array of shape (N, d), N vectors, or N batches of shape (n_i, d)
+            A batch counts as its mean.
+        trusted : array of shape (m, d), optional
+            At least 4 clean samples with the same mean, to test the estimate against.
+        """
+        table = read_clients(updates, "updates", needs_batches=False)
+        return estimate_table(self, table, trusted=read_trusted(trusted, table.dimension))
 
 
 @dataclass(frozen=True)
 class SoSB:
+    """The robust mean of batches when a share of each honest batch is poisoned as well.
+
+    Parameters
+    ----------
+    epsilon : float in [0, 0.5) or "auto"
+        The largest share of Byzantine clients.
+    alpha : float in [0, 0.5) or "auto"
+        The largest share of poisoned samples in an honest client's batch.
+    solver : {"auto", "sdp", "spectral"}
+        "auto" takes the SDP for up to 16 samples in all and fixed shares.
+    sigma : float, optional
+        A bound on the spread of the clean samples, to use the paper's own constraints.
+    """
+
     epsilon: float | Literal["auto"] = 0.2
     alpha: float | Literal["auto"] = 0.1
-    solver: str = "auto"
-    sigma: float | None = None
+    solver: Literal["auto", "sdp", "spectral"] = "auto"
+    sigma: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_options(self.epsilon, self.alpha, self.solver, self.sigma)
 
     def __call__(self, batches: Any, *, trusted: Any = None) -> Estimate:
-        return estimate_table(self, Table([[np.asarray(u)] for u in batches]))
+        """Estimate the mean of the honest clients' clean samples. Clients count equally.
+
+        Parameters
+        ----------
+        batches : array of shape (N, n, d), or N arrays of shape (n_i, d)
+        trusted : array of shape (m, d), optional
+            At least 4 clean samples with the same mean, to test the estimate against.
+        """
+        table = read_clients(batches, "batches", needs_batches=True)
+        return estimate_table(self, table, trusted=read_trusted(trusted, table.dimension))
 
 
 def estimate_table(
-    aggregator: SoSA | SoSB, table: Table, *, shares: Any = None, trusted: Table | None = None
+    aggregator: SoSA | SoSB,
+    table: Table,
+    *,
+    shares: Vector | None = None,
+    trusted: Table | None = None,
 ) -> Estimate:
-    eps = 0.3 if aggregator.epsilon == "auto" else aggregator.epsilon
-    sizes = table.sizes
-    if table.rows > len(table):
-        table = Table([[l.mean(axis=0, keepdims=True) for l in c] for c in table.clients])
-
-    def solve(cloud):
-        n = int(cloud.usable.sum())
-        f = most_corrupt(eps, n)
-        w = filter_clients(cloud.points, cloud.near * 1.0, n - f, f)[0]
-        if shares is not None:
-            w = w * shares / (w @ shares)
-        return w, (w, n - f)
-
-    cloud, (w, k) = solve_in_sound_frame(table, None, eps, 0.0, solve)
-    lam = top_eigenvalue_bound(Scatter(cloud.points, w, np.array([len(w)])))
-    sw = [np.full(n, 1 / n) for n in sizes] if isinstance(aggregator, SoSB) else None
-    return Estimate(
-        cloud.mean(table, w),
-        w,
-        sw,
-        cloud.rejected,
-        eps,
-        0.0,
-        "spectral",
-        Certificate(k, overlap_deficit(w[cloud.usable], k), lam**0.5 / cloud.frame.scale),
+    """Run an aggregator on views. `shares` scale the clients' weights before the certificate."""
+    batch_size = None
+    if isinstance(aggregator, SoSA):
+        batch_size = int(aggregator.batch_size or table.sizes.min())
+        table = table.of_means()
+    epsilon, alpha = (
+        None if isinstance(share, str) else float(share)
+        for share in (aggregator.epsilon, aggregator.alpha)
     )
+    plan = Plan(epsilon, alpha, aggregator.solver, aggregator.sigma, batch_size)
+    return estimate(plan, table, shares, trusted)

@@ -14,22 +14,21 @@ import numpy as np
 from .arrays import Indices, Mask, Matrix, Vector
 from .groups import smallest
 from .passes import Frame
-from .table import Block, NoUsableRows, Table
+from .table import SMALL_TABLE, Block, NoUsableRows, Table
 
-_SMALL_TABLE = 2**19  # values; up to here the exact median and float64 cost next to nothing
 _PILOT_COLUMNS = 128
 _GUESSES = 2
 _MEDIAN_BLOCK = 2**20
 
 
 def precision(table: Table) -> type[np.floating]:
-    is_large = table.rows * table.dimension > _SMALL_TABLE
+    is_large = table.rows * table.dimension > SMALL_TABLE
     return np.float32 if is_large and table.is_single_precision() else np.float64
 
 
 def guessed_frames(table: Table) -> Iterator[Frame]:
     """Medians of three central-looking rows. Fooling the guess costs time, never accuracy."""
-    if table.rows * table.dimension <= _SMALL_TABLE:
+    if table.rows * table.dimension <= SMALL_TABLE:
         return
     layer = int(np.argmax(table.widths))
     stride = max(table.widths[layer] // _PILOT_COLUMNS, 1)

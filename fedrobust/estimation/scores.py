@@ -82,7 +82,9 @@ class _Tracked:
 
     def _pull_back(self, scatter: Scatter, projections: Matrix) -> Matrix:
         cloud = self._cloud
-        weighted = projections * (self._factors * scatter.weights[:, None]).astype(projections.dtype)
+        weighted = projections * (self._factors * scatter.weights[:, None]).astype(
+            projections.dtype
+        )
         return (weighted.T @ cloud.points - group_sums(weighted, cloud.sizes).T @ cloud.anchors).T
 
     def _random_mixes(self) -> Matrix:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from .arrays import Indices, Mask
 
+SMALL_TABLE = 2**19  # values; up to here the exact median and float64 cost next to nothing
+
 
 class NoUsableRows(ValueError):
     """Every client was rejected."""
@@ -55,6 +57,20 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.clients)
+
+    def of_means(self) -> "Table":
+        """One row per client: the mean of its batch."""
+        if self.rows == len(self):
+            return self
+        is_large = len(self) * self.dimension > SMALL_TABLE
+        dtype = np.float32 if is_large and self.is_single_precision() else np.float64
+        with np.errstate(all="ignore"):  # A hostile batch has no finite mean, and is rejected.
+            return Table(
+                [
+                    [layer.mean(axis=0, dtype=np.float64).astype(dtype)[None] for layer in each]
+                    for each in self.clients
+                ]
+            )
 
     def is_single_precision(self) -> bool:
         """Whether float32 holds the majority's values; a minority cannot slow the round."""

@@ -1,0 +1,59 @@
+"""The spectral solver's inner level for system B: weights on the samples inside each batch."""
+
+import math
+
+import numpy as np
+
+from . import filtering
+from .anchors import Anchored, shrinkage
+from .arrays import Indices, Vector
+from .groups import group_sums, normalised, smallest
+from .scores import scorer
+
+_MAX_STEPS = 12
+
+
+def filter_samples(
+    batches: Anchored, clean: Indices, trust: Vector, honest: int
+) -> tuple[Vector, Vector]:
+    """Weights inside each batch, and the share of its `trust` that each client keeps.
+
+    Samples are judged along directions found in all batches together, since a batch alone cannot
+    see poison that is plain in the pool. A batch can lose twice its budget. Whatever more it is
+    blamed for comes off its client, which then shapes the directions less.
+    """
+    sizes, live = batches.sizes, np.isfinite(batches.distances)
+    budgets = sizes - clean
+    radii = smallest(batches.distances, sizes, clean)
+    radii[budgets == 0] = np.inf  # Such a batch can only be taken whole.
+    own_radius = np.repeat(radii, sizes)
+    factors = filtering.softening(batches.distances, own_radius)
+    prior = live * filtering.fading(batches.distances, own_radius)
+    # Wild batches, which few honest clients have, do not set the directions.
+    common = float(np.sort(smallest(batches.distances, sizes, clean))[honest - 1])
+    score = scorer(batches, np.minimum(factors, shrinkage(batches.distances, common)))
+
+    mass, standing = live.astype(np.float64), np.ones(len(sizes))
+    path, standings, costs = [], [], []
+    for _ in range(_MAX_STEPS):
+        shares = trust * standing / (trust @ standing)
+        weights = normalised(mass * prior, sizes)
+        level, scores = score(np.repeat(shares, sizes) * weights)
+        # The clean samples' least share of each batch, if the mass were spread evenly.
+        left = group_sums(mass, sizes)
+        overlap = float(shares @ np.minimum((left - budgets) / np.maximum(left, 1), 1))
+        path.append(weights)
+        standings.append(standing)
+        costs.append(level / overlap if overlap > 0 else math.inf)
+        room = np.maximum(left - np.maximum(clean - budgets, budgets + 0.5), 0)
+        pooled = shares / sizes
+        if pooled @ room <= 0.05 * (pooled @ budgets) or not level:
+            break
+        pooled_mass = np.repeat(pooled, sizes) * mass
+        loss = mass * filtering.erosion(pooled_mass, scores, pooled @ budgets, pooled @ room)
+        blamed = group_sums(loss, sizes)
+        mass = mass - loss * np.repeat(shrinkage(blamed, room), sizes)
+        standing = standing * np.exp(-np.maximum(blamed - room, 0) / np.maximum(budgets, 1))
+
+    odds = filtering.preferences(costs)
+    return normalised(odds @ np.array(path) * factors, sizes), odds @ np.array(standings)
