@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -104,6 +104,21 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def read_lines(path: str | os.PathLike[str]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The lines that are whole JSON objects, with their numbers."""
+    # A copy made on Windows may have gained a byte-order mark, or become UTF-16.
+    with open(path, "rb") as raw:
+        encoding = json.detect_encoding(raw.read(4))
+    with open(path, encoding=encoding, errors="replace") as file:
+        for number, text in enumerate(file, start=1):
+            try:
+                line = json.loads(text)
+            except (ValueError, RecursionError):
+                continue
+            if isinstance(line, dict):
+                yield number, line
+
+
 def read_history(path: str | os.PathLike[str]) -> History:
     """Read the last run in a file that a strategy wrote to its `report_path`.
 
@@ -115,27 +130,20 @@ def read_history(path: str | os.PathLike[str]) -> History:
         If the file holds no run, has a newer format version, or has a damaged record.
     """
     history = None
-    with open(path, encoding="utf-8", errors="replace") as file:
-        for number, text in enumerate(file, start=1):
+    for number, line in read_lines(path):
+        if line.get("kind") == "run" and line.get("format") == FORMAT:
+            if line.get("version") != VERSION:
+                raise ValueError(
+                    f"{path} has format version {quote(line.get('version'))}, but this "
+                    f"release of fedrobust reads version {VERSION}"
+                )
+            history = History(str(line.get("strategy")), str(line.get("aggregator")))
+        elif history is not None:
             try:
-                line = json.loads(text)
-            except (ValueError, RecursionError):
-                continue
-            if not isinstance(line, dict):
-                continue
-            if line.get("kind") == "run" and line.get("format") == FORMAT:
-                if line.get("version") != VERSION:
-                    raise ValueError(
-                        f"{path} has format version {quote(line.get('version'))}, but this "
-                        f"release of fedrobust reads version {VERSION}"
-                    )
-                history = History(str(line.get("strategy")), str(line.get("aggregator")))
-            elif history is not None:
-                try:
-                    _add(history, line)
-                except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-                    fault = quote(repr(error), 100)
-                    raise ValueError(f"line {number} of {path} is damaged: {fault}") from error
+                _add(history, line)
+            except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+                fault = quote(repr(error), 100)
+                raise ValueError(f"line {number} of {path} is damaged: {fault}") from error
     if history is None:
         raise ValueError(f"{path} holds no fedrobust run; a strategy writes one to `report_path`")
     return history

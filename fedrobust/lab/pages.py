@@ -7,15 +7,26 @@ from xml.etree.ElementTree import Element
 
 from fedrobust.flower.history import History, read_history
 from fedrobust.flower.report import NodeId, NodeSummary, RoundReport, summarize_nodes
+from fedrobust.lab.attacks import ATTACKS
 from fedrobust.lab.curves import line_chart
 from fedrobust.lab.heatmap import weights_picture
 from fedrobust.lab.markup import document, plain, table, tag
+from fedrobust.lab.poisons import POISONS
 from fedrobust.lab.results import NO_ATTACK, results_table
 from fedrobust.lab.run import Run
+from fedrobust.lab.scenario import Scenario
 from fedrobust.lab.truth import read_truth
 
 # Clients choose the names of their metrics and can be many, so a page shows only so much.
 _MAX_NODES, _MAX_CHARTS, _MAX_ROUNDS = 100, 8, 1000
+_NODES_KEY = (
+    "A mean share of 1 is what a plain average gives. The next two columns count the rounds in "
+    "which a node got under half of its share, and those in which its reply was unusable."
+)
+_ROUNDS_KEY = (
+    "Each round's weighted mean of clients lies within √(deficit / (1 − deficit)) × (spread + "
+    "the honest clients' spread) of the honest mean. SoS-B adds a term for the samples."
+)
 _CREDIT = "The MNIST digits are by Yann LeCun, Corinna Cortes and Christopher Burges."
 
 
@@ -37,6 +48,7 @@ def comparison_page(runs: Mapping[str, Run]) -> str:
     scenario, metric = first.task.scenario, first.task.metric
     body = [
         tag("p", scenario.describe()),
+        *_methods(scenario),
         table(*results_table(runs)),
         tag("h2", "Test accuracy" if metric == "accuracy" else "Distance to the true mean"),
         line_chart(metric, {label: run.scores for label, run in runs.items()}, NO_ATTACK),
@@ -47,6 +59,14 @@ def comparison_page(runs: Mapping[str, Run]) -> str:
     if scenario.task == "mnist":
         body.append(tag("footer", tag("br"), tag("p", _CREDIT)))
     return document("fedrobust simulation", body)
+
+
+def _methods(scenario: Scenario) -> Iterator[Element]:
+    unreal = " It sees the honest updates, so it could not run in a deployment."
+    if attack := ATTACKS.get(scenario.attack):
+        yield tag("p", f"The attack is {attack.summary}.{unreal * scenario.omniscient_attack}")
+    if poison := POISONS.get(scenario.poison):
+        yield tag("p", f"The poison is {poison.summary}.{unreal * scenario.omniscient_poison}")
 
 
 def _metric_curves(history: History) -> dict[str, dict[int, float]]:
@@ -89,17 +109,19 @@ def _trust_section(
         yield line_chart("share", {name: c for name, c in chosen.items() if any(c.values())})
 
     header = ("Node", "Rounds", "Mean share", "Distrusted", "Set aside", "Last reason")
-    rows = (_node_row(node, summaries[node]) for node in nodes)
-    yield tag("details", tag("summary", "Nodes, least trusted first"), table(header, rows), open="")
+    listing = table(header, (_node_row(node, summaries[node], roles) for node in nodes))
+    title = tag("summary", "Nodes, least trusted first")
+    yield tag("details", title, tag("p", _NODES_KEY), listing, open="")
     last = reports[-_MAX_ROUNDS:]
     columns = ("Round", "Usable", "Set aside", "ε", "α", "Solver", "Deficit", "Spread", "Notes")
     title = tag("summary", f"The certificates and warnings of the last {len(last)} rounds")
-    yield tag("details", title, table(columns, map(_round_row, last)))
+    yield tag("details", title, tag("p", _ROUNDS_KEY), table(columns, map(_round_row, last)))
 
 
-def _node_row(node: NodeId, summary: NodeSummary) -> list[str]:
-    numbers = (summary.rounds, round(summary.trust, 2), summary.distrusted, summary.rejected)
-    return [plain(node, 24), *map(_number, numbers), summary.last_reason or ""]
+def _node_row(node: NodeId, summary: NodeSummary, roles: Mapping[NodeId, str]) -> list[str]:
+    name = plain(node, 24) + (f" ({plain(roles[node], 20)})" if node in roles else "")
+    numbers = (summary.rounds, f"{summary.trust:.2f}", summary.distrusted, summary.rejected)
+    return [name, *map(_number, numbers), summary.last_reason or ""]
 
 
 def _round_row(report: RoundReport) -> list[str]:

@@ -148,7 +148,8 @@ class Scenario:
             disguise = "" if self.disguise == "none" else f", disguised by {self.disguise}"
             parts.append(f"Attackers: {attackers} ({adaptive}{self.attack}{disguise}).")
         if shifted:
-            parts.append(f"Shifted: {shifted}.")
+            data = "skewed labels" if self.task == "mnist" else "a shifted mean"
+            parts.append(f"Shifted: {shifted} (honest, with {data}).")
         if poisoned := sum(map(self.is_poisoned, clients)):
             share = f"{self.bad_samples:.0%} of each batch"
             parts.append(f"Poisoned: {poisoned} ({adaptive}{self.poison} in {share}).")

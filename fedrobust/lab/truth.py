@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
+from fedrobust.flower.history import read_lines
 from fedrobust.flower.report import NodeId, node_id
 
 KIND = "simulation"
@@ -25,17 +26,12 @@ def append_truth(path: Path, truth: Truth) -> None:
 def read_truth(path: Path) -> Truth | None:
     """The truth about the file's last run. A real run has none."""
     truth = None
-    with path.open(encoding="utf-8", errors="replace") as file:
-        for text in file:
-            try:
-                line = json.loads(text)
-            except (ValueError, RecursionError):  # torn by a crash
-                continue
-            match line:
-                case {"kind": "run"}:
-                    truth = None
-                case {"kind": kind, "version": version, "roles": dict(roles)}:
-                    if (kind, version) == (KIND, VERSION):
-                        named = {node_id(node): str(role) for node, role in roles.items()}
-                        truth = Truth(str(line.get("description", "")), named)
+    for _, line in read_lines(path):
+        match line:
+            case {"kind": "run"}:
+                truth = None
+            case {"kind": kind, "version": version, "roles": dict(roles)}:
+                if (kind, version) == (KIND, VERSION):
+                    named = {node_id(node): str(role) for node, role in roles.items()}
+                    truth = Truth(str(line.get("description", "")), named)
     return truth

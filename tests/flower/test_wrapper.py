@@ -38,8 +38,8 @@ def run(api, strategy, start, clients, rounds=4):
 
 
 def shrink(model, number):
-    target = {k: 0.8 * v if v.dtype.kind == "f" else v for k, v in model.items()}
-    return crowd({k: np.asarray(v) for k, v in target.items()}, noise=1e-3, seed=number)
+    floats = {k: np.asarray(0.8 * v, v.dtype) for k, v in model.items() if v.dtype.kind == "f"}
+    return crowd(model | floats, noise=1e-3, seed=number)
 
 
 @pytest.mark.parametrize("name", STRATEGIES)

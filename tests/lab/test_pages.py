@@ -83,6 +83,15 @@ def test_true_roles_belong_only_to_the_run_that_they_follow(tmp_path):
     assert "byzantine" not in history_page(path)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_history_copied_on_windows_gives_the_same_page(tmp_path, encoding):
+    path, copy = tmp_path / "run", tmp_path / "copy"
+    write(path, [RoundReport(1, {1: 1.0}, notes=("ε is too low",))])
+    append_truth(path, Truth("A simulation.", {1: "byzantine"}))
+    copy.write_text(path.read_text(encoding="utf-8"), encoding=encoding, newline="\r\n")
+    assert history_page(copy) == history_page(path)
+
+
 def test_a_large_run_gives_a_page_of_bounded_size(tmp_path):
     weights = dict.fromkeys(range(300), 1 / 300)
     metrics = {f"metric {i}": 1.0 for i in range(30)}
