@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
@@ -13,6 +16,7 @@ from fedrobust.lab.mods import LOCAL_ATTACKS
 from fedrobust.lab.vectors import flatten, split
 from tests.flower.support import recorddict_compat
 
+DOCS = Path(__file__).parents[2] / "docs" / "simulations.md"
 START = {"w": np.ones((3, 2), np.float16), "b": np.zeros(2, np.float32), "steps": np.array(4)}
 
 
@@ -99,7 +103,6 @@ def test_label_flip_does_not_guess_the_class_axis():
 
 
 def test_it_works_on_a_numpy_client():
-
     class Client(NumPyClient):
         def fit(self, parameters, config):
             return [layer + 1 for layer in parameters], 1, {}
@@ -112,15 +115,10 @@ def test_it_works_on_a_numpy_client():
     assert view_model(reply.content["fitres.parameters"])["0"].tolist() == [-1, -1]
 
 
-def test_some_nodes_of_an_app_attack_and_are_found():
-    attack, rng = attack_mod("scaling"), np.random.default_rng(0)
-
-    def first_two_attack(message, context, call_next):
-        if context.node_config["partition-id"] < 2:
-            return attack(message, context, call_next)
-        return call_next(message, context)
-
-    app = app_with(first_two_attack, lambda model: {"0": model["0"] + rng.normal(1, 0.1, 30)})
+def test_the_documented_example_makes_two_nodes_attack_and_they_are_found():
+    page, names, rng = DOCS.read_text(), {}, np.random.default_rng(0)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    app = app_with(names["on_two_nodes"], lambda model: {"0": model["0"] + rng.normal(1, 0.1, 30)})
     strategy = FedRobust(fraction_evaluate=0.0)
     result = strategy.start(InProcessGrid(app, range(10, 30), {}), ArrayRecord([np.zeros(30)]), 1)
     assert {10, 11} <= set(strategy.reports[1].distrusted)
