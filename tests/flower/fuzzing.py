@@ -38,10 +38,10 @@ def check_reader(data):
     assert layer.tobytes() == reference.tobytes()
 
 
-def check_round(layers, metrics, is_legacy, is_batched):
+def check_round(layers, metrics, is_legacy, is_batched, epsilon=0.2, solver="spectral"):
     """One odd reply among four honest ones leaves the model and the metrics where they were."""
     api = LEGACY if is_legacy else MESSAGES
-    strategy = api.ours.FedRobust((SoSB if is_batched else SoSA)(solver="spectral"))
+    strategy = api.ours.FedRobust((SoSB if is_batched else SoSA)(epsilon, solver=solver))
     replies = [Sent(ODD, layers, metrics), *(BATCHES if is_batched else SINGLES)]
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         model, train_metrics = api.train(strategy, replies, MODEL)

@@ -84,9 +84,14 @@ def test_no_layers_or_metrics_hurt_a_round(changes, metrics, is_legacy, is_batch
 
 
 @seeded
-@given(well_shaped(), st.booleans(), st.booleans())
-def test_no_values_hurt_a_round(layers, is_legacy, is_batched):
-    check_round(layers, {"num-examples": 1}, is_legacy, is_batched)
+@given(
+    well_shaped(),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([(0.2, "spectral"), (0.2, "auto"), ("auto", "auto")]),
+)
+def test_no_values_hurt_a_round(layers, is_legacy, is_batched, epsilon_and_solver):
+    check_round(layers, {"num-examples": 1}, is_legacy, is_batched, *epsilon_and_solver)
 
 
 @seeded
