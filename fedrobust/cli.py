@@ -108,7 +108,7 @@ def simulate(
     console.print(table)
     for label, run in runs.items():
         if notes := [note for report in run.reports.values() for note in report.notes]:
-            console.print(f"{label} gave {len(notes)} warnings. The last: {notes[-1]}")
+            console.print(f"Warnings from {label}: {len(notes)}. The last: {notes[-1]}")
     console.print(f"Report: {output.absolute()}", soft_wrap=True)
 
 

@@ -11,7 +11,7 @@ from fedrobust.flower.report import NodeId, RoundReport
 from fedrobust.lab.curves import WIDTH
 from fedrobust.lab.markup import plain, tag
 
-_LEFT, _RIGHT, _ROW = 160, 820, 16
+_LEFT, _RIGHT, _ROW = 172, 820, 16
 _MAX_COLUMNS = 132
 _SET_ASIDE, _ABSENT = "#1c2430", "#ffffff"
 # Weights in units of an equal share, and their colours.

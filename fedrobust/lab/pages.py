@@ -19,13 +19,14 @@ from fedrobust.lab.truth import read_truth
 
 # Clients choose the names of their metrics and can be many, so a page shows only so much.
 _MAX_NODES, _MAX_CHARTS, _MAX_ROUNDS = 100, 8, 1000
+_MAX_ERROR = 100  # or one diverging rule would flatten the curves of the others
 _NODES_KEY = (
     "A mean share of 1 is what a plain average gives. The next two columns count the rounds in "
     "which a node got under half of its share, and those in which its reply was unusable."
 )
 _ROUNDS_KEY = (
-    "Each round's weighted mean of clients lies within √(deficit / (1 − deficit)) × (spread + "
-    "the honest clients' spread) of the honest mean. SoS-B adds a term for the samples."
+    "If at most ε of the usable replies are attacks, the aggregate lies within √(deficit / (1 − "
+    "deficit)) × (spread + the honest clients' spread) of their mean. SoS-B adds a term for α."
 )
 _CREDIT = "The MNIST digits are by Yann LeCun, Corinna Cortes and Christopher Burges."
 
@@ -46,12 +47,17 @@ def comparison_page(runs: Mapping[str, Run]) -> str:
     """Runs of one scenario under different aggregators, by label."""
     first = next(iter(runs.values()))
     scenario, metric = first.task.scenario, first.task.metric
+    curves = {
+        label: {r: min(score, _MAX_ERROR) for r, score in run.scores.items()}
+        for label, run in runs.items()
+    }
+    distance = f"Distance to the true mean, shown up to {_MAX_ERROR}"
     body = [
         tag("p", scenario.describe()),
         *_methods(scenario),
         table(*results_table(runs)),
-        tag("h2", "Test accuracy" if metric == "accuracy" else "Distance to the true mean"),
-        line_chart(metric, {label: run.scores for label, run in runs.items()}, NO_ATTACK),
+        tag("h2", "Test accuracy" if metric == "accuracy" else distance),
+        line_chart(metric, curves, NO_ATTACK),
     ]
     for label, run in runs.items():
         if run.reports:
@@ -64,7 +70,8 @@ def comparison_page(runs: Mapping[str, Run]) -> str:
 def _methods(scenario: Scenario) -> Iterator[Element]:
     unreal = " It sees the honest updates, so it could not run in a deployment."
     if attack := ATTACKS.get(scenario.attack):
-        yield tag("p", f"The attack is {attack.summary}.{unreal * scenario.omniscient_attack}")
+        key = " (μ is the honest clients' mean update)" * ("μ" in attack.summary)
+        yield tag("p", f"The attack is {attack.summary}{key}.{unreal * scenario.omniscient_attack}")
     if poison := POISONS.get(scenario.poison):
         yield tag("p", f"The poison is {poison.summary}.{unreal * scenario.omniscient_poison}")
 
@@ -111,7 +118,8 @@ def _trust_section(
     header = ("Node", "Rounds", "Mean share", "Distrusted", "Set aside", "Last reason")
     listing = table(header, (_node_row(node, summaries[node], roles) for node in nodes))
     title = tag("summary", "Nodes, least trusted first")
-    yield tag("details", title, tag("p", _NODES_KEY), listing, open="")
+    # In a real run this table is the finding; beside true roles the picture says more.
+    yield tag("details", title, tag("p", _NODES_KEY), listing, **({} if roles else {"open": ""}))
     last = reports[-_MAX_ROUNDS:]
     columns = ("Round", "Usable", "Set aside", "ε", "α", "Solver", "Deficit", "Spread", "Notes")
     title = tag("summary", f"The certificates and warnings of the last {len(last)} rounds")
