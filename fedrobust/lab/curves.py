@@ -18,7 +18,7 @@ Curve = Mapping[int, float]
 
 def ticks(low: float, high: float, least_step: float = 0.0) -> list[float]:
     """About six round numbers that cover the range."""
-    span = max(high - low, 1e-3 * abs(high), 1e-300) if high > low else abs(high) or 1.0
+    span = max(high - low or abs(high) or 1.0, 1e-3 * abs(high), 1e-300)
     unit = 10.0 ** math.floor(math.log10(span / 6))
     step = max(next(unit * m for m in (1, 2, 5, 10, 20) if unit * m * 6 >= span), least_step)
     first = math.floor(low / step)

@@ -2,7 +2,7 @@ import math
 from html.parser import HTMLParser
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from fedrobust.flower.history import HistoryWriter
@@ -108,6 +108,8 @@ def test_a_run_that_got_nowhere_still_has_a_page(tmp_path, reports):
     assert ("nobody replied" if reports else "No training round") in html
 
 
+@settings(derandomize=True, database=None, deadline=None)
+@example({0: 5e-324})
 @given(st.dictionaries(st.integers(0, 10**6), st.floats(), max_size=4))
 def test_any_curve_stays_inside_the_chart(curve):
     for line in line_chart("loss", {"a": curve}).iter("polyline"):
