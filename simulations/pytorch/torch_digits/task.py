@@ -4,9 +4,9 @@ from functools import cache
 from typing import TypeAlias
 
 import torch
-from datasets import Dataset  # type: ignore[import-untyped, unused-ignore]
-from flwr_datasets.partitioner import DirichletPartitioner  # type: ignore[import-untyped, unused-ignore]
-from sklearn.datasets import load_digits  # type: ignore[import-untyped, unused-ignore]
+from datasets import Dataset
+from flwr_datasets.partitioner import DirichletPartitioner
+from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 Examples: TypeAlias = tuple[Tensor, Tensor]
