@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from . import filtering
-from .anchors import anchor
+from .anchors import anchor, shrinkage
 from .arrays import Matrix, Vector
 from .certificate import overlap_deficit
 from .scores import scorer
+
+_MAX_STEPS = 40
+FADE = 6.0  # radii; honest clients with skewed data can be several away
 
 
 def filter_clients(means: Matrix, prior: Vector, honest: int, attackers: int) -> list[Vector]:
@@ -21,20 +24,24 @@ def filter_clients(means: Matrix, prior: Vector, honest: int, attackers: int) ->
         return [live / live.sum()]
     anchored = anchor(means, np.array([len(means)]), live)
     radius = float(np.sort(anchored.distances)[honest - 1])
-    factors = filtering.softening(anchored.distances, radius)
-    prior = prior * filtering.fading(anchored.distances, radius)
-    score = scorer(anchored, factors)
+    prior = prior * filtering.fading(anchored.distances, FADE * radius)
+    # The filter sees offsets clipped, so it judges agreement in direction more than distance:
+    # colluders have that, and honest outliers do not. It takes many to agree, so with few
+    # attackers the clipping is mild. Distance is paid for by shrinking the final weights.
+    share = attackers / (honest + attackers)
+    score = scorer(anchored, shrinkage(anchored.distances, max(1 - 2.5 * share, 0.5) * radius))
+    factors = shrinkage(anchored.distances, (0.8 + 0.75 * share) * radius)
+    least = float(filtering.least_mass(honest + attackers, attackers))
 
     mass, path, costs = live.astype(np.float64), [], []
-    for _ in range(filtering.MAX_STEPS):
+    for _ in range(_MAX_STEPS):
         weights = mass * prior / (mass @ prior)
         level, scores = score(weights)
         # Dividing by the overlap stops a tight group of attackers from looking best.
         overlap = 1 - overlap_deficit(weights[live], honest)
         path.append(weights)
         costs.append(level / overlap if overlap > 0 else math.inf)
-        # At most one honest client is lost per attacker, so no more than 2f need go.
-        room = float(mass.sum()) - (honest - attackers)
+        room = float(mass.sum()) - least
         if room < 1e-6 or not level:
             break
         mass = mass * (1 - filtering.erosion(mass, scores * (prior > 0), attackers, room))

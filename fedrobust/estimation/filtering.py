@@ -1,28 +1,32 @@
-"""The steps that both spectral filters share: soften, erode, and average along the path."""
+"""The steps that both spectral filters share: fade, erode, and average along the path.
+
+The constants here and in the two filters were tuned on seeds that no benchmark reports.
+"""
 
 import numpy as np
 
 from .anchors import shrinkage
-from .arrays import Vector
+from .arrays import Indices, Vector
 
-CLIP = 0.85  # of the radius that holds the honest number of points
-MAX_STEPS = 40
-_FAR = 6.0  # radii; from here a point's weight fades before any filtering
+_DEPTH = 2.5  # budgets of mass that a path may take
 _STRIDE = 0.3  # of the budget: the most mass that one step takes
 _TOP = 0.1  # of the budget: the mass whose scores count as the highest
-_SHARPNESS = 1.5
 
 
-def fading(distances: Vector, radius: Vector | float) -> Vector:
-    """About 1 for points within a few radii, and 0 for the far ones."""
-    with np.errstate(invalid="ignore"):
-        ratios = np.where(distances > 0, distances / (_FAR * radius), 0)
-    return np.nan_to_num(1 / (1 + ratios**4))
+def fading(distances: Vector, reach: Vector | float) -> Vector:
+    """About 1 well within `reach`, and about 0 well beyond it."""
+    with np.errstate(all="ignore"):
+        ratios = np.where(distances > 0, distances / reach, 0)
+        return np.asarray(np.nan_to_num(1 / (1 + ratios**4)))
 
 
-def softening(distances: Vector, radius: Vector | float) -> Vector:
-    """Shrinks a suspect point instead of dropping it."""
-    return shrinkage(distances, CLIP * radius)
+def least_mass(total: Indices | int, budget: Indices | int) -> Vector:
+    """Where a path ends.
+
+    One honest point is lost per bad one at most, so twice the budget suffices. A little more,
+    while a quarter is left, lets the average over the path get rid of the bad ones too.
+    """
+    return np.asarray(np.clip(total / 4, total - _DEPTH * budget, total - 2.0 * budget))
 
 
 def erosion(mass: Vector, scores: Vector, budget: float, room: float) -> Vector:
@@ -32,10 +36,10 @@ def erosion(mass: Vector, scores: Vector, budget: float, room: float) -> Vector:
     Scaling by a high score, not the highest, lets no ladder of outliers hold the filter up.
     """
     order = np.argsort(-scores)
-    high = scores[order[min(np.searchsorted(mass[order].cumsum(), _TOP * budget), len(mass) - 1)]]
+    high = float(scores[order[np.searchsorted(mass[order].cumsum()[:-1], _TOP * budget)]])
     blame = np.minimum(scores / high, 2) if high > 0 else 2.0 * (scores > 0)
     total = float(mass @ blame)
-    return blame * min(0.5, min(room, _STRIDE * budget) / total) if total else 0 * blame
+    return np.asarray(blame * (min(0.5, min(room, _STRIDE * budget) / total) if total else 0))
 
 
 def preferences(costs: list[float]) -> Vector:
@@ -46,6 +50,6 @@ def preferences(costs: list[float]) -> Vector:
     """
     values = np.array(costs)
     if not np.isfinite(values.min()):
-        return np.eye(len(values))[0]
-    odds = shrinkage(values, values.min()) ** _SHARPNESS
+        return np.eye(1, len(values)).ravel()
+    odds = shrinkage(values, values.min()) ** 2
     return np.asarray(odds / odds.sum())

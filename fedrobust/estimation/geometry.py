@@ -200,4 +200,4 @@ def _drop_far_rows(
         middle = (core / core.sum()).astype(points.dtype) @ points
         moved = np.maximum(lengths - 2 * (points @ middle) + middle @ middle, 0)
         squares = np.where(near, moved + 1e-6 * float(middle @ middle), np.inf)
-    return near & (squares <= limit * radius)
+    return np.asarray(near & (squares <= limit * radius))

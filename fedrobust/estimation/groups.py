@@ -12,7 +12,7 @@ def group_sums(values: Vector | Mask, sizes: Indices) -> Vector:
 def normalised(weights: Vector, sizes: Indices) -> Vector:
     """Weights that sum to 1 in each group; a group with no weight keeps none."""
     totals = group_sums(weights, sizes)
-    return weights / np.repeat(np.where(totals > 0, totals, 1), sizes)
+    return np.asarray(weights / np.repeat(np.where(totals > 0, totals, 1), sizes))
 
 
 def group_means(values: Matrix, weights: Vector, sizes: Indices) -> Matrix:
@@ -45,7 +45,7 @@ def sorted_in_groups(values: Vector, sizes: Indices) -> Vector:
 
 def smallest(values: Vector, sizes: Indices, ranks: Indices) -> Vector:
     """Each group's `ranks[i]`-th smallest value, counting from 1."""
-    return sorted_in_groups(values, sizes)[np.cumsum(sizes) - sizes + ranks - 1]
+    return np.take(sorted_in_groups(values, sizes), np.cumsum(sizes) - sizes + ranks - 1)
 
 
 def split(values: Matrix, sizes: Indices) -> list[Matrix]:

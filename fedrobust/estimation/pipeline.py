@@ -95,12 +95,12 @@ def _search(plan: Plan, cloud: Cloud) -> tuple[Solution, bool | None]:
                 break
         return solution, verified
     candidates = _candidates(plan, cloud, [(epsilon, guess) for guess in alphas])
-    solution, verified = search.choose(candidates, search.sample_radius, cloud.trusted)
+    solution, verified = search.choose(candidates, search.Level.SAMPLES, cloud.trusted)
     if plan.epsilon is not None:
         return solution, verified
     smaller = search.guesses([int(cloud.usable.sum())])[1:]
     candidates = _candidates(plan, cloud, [(guess, solution.alpha) for guess in smaller])
-    return search.choose([solution, *candidates], search.client_radius, cloud.trusted)
+    return search.choose([solution, *candidates], search.Level.CLIENTS, cloud.trusted)
 
 
 def _candidates(plan: Plan, cloud: Cloud, guesses: list[tuple[float, float]]) -> list[Solution]:

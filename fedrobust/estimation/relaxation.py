@@ -7,13 +7,17 @@ is M = Ẽ[W Wᵀ]. System A is the case of one row per client, where U = W.
 import warnings
 from functools import lru_cache
 from threading import Lock
+from typing import Any
 
-import cvxpy as cp
+import cvxpy
 import numpy as np
 
 from .arrays import Matrix, Vector
 
+cp: Any = cvxpy  # Its atoms are not typed.
+
 _TOLERANCE = 1e-3
+_DIGITS = 5  # SCS would blow rounding noise in its input up to its tolerance.
 _MAX_ITERATIONS = 2500
 _CACHED_ROWS = 40  # Larger programs compile in a fraction of their solving time, and are big.
 
@@ -60,11 +64,11 @@ class Relaxation:
         self._is_warm = False
 
     def load(self, points: Matrix) -> None:
-        self._points.value, self._is_warm = points, False
+        self._points.value, self._is_warm = points.round(_DIGITS), False
 
     def least(self, prices: Vector) -> float:
         """The least value of prices · (the bounds on the covariances)."""
-        self._prices.value, self._stiffness.value = prices, 0.0
+        self._prices.value, self._stiffness.value = prices.round(_DIGITS), 0.0
         self._pull.value = np.zeros(len(self._share))
         if not self._solve(np.zeros((2, len(prices))), np.ones(2)):
             raise cp.SolverError(f"status {self._problem.status}")
@@ -73,17 +77,17 @@ class Relaxation:
     def nearest(self, target: Vector, limited: Matrix, limits: Vector) -> Vector | None:
         """The row weights nearest `target` for which limited · bounds ≤ limits, if any."""
         self._prices.value, self._stiffness.value = np.zeros(self._bounds.size), 1.0
-        self._pull.value = target / self._share
+        self._pull.value = (target / self._share).round(_DIGITS)
         if not self._solve(np.resize(limited, self._limited.shape), np.resize(limits, 2)):
             return None
         kept = np.asarray(self._kept.value)
-        return np.where(kept > 5 * _TOLERANCE, np.minimum(kept, 1), 0) * self._share
+        return np.asarray(np.where(kept > 5 * _TOLERANCE, np.minimum(kept, 1), 0) * self._share)
 
     def _solve(self, limited: Matrix, limits: Vector) -> bool:
-        self._limited.value, self._limits.value = limited, limits
+        self._limited.value, self._limits.value = limited.round(_DIGITS), limits.round(_DIGITS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The caller judges the weights, not the status.
-            self._problem.solve(  # type: ignore[no-untyped-call]
+            self._problem.solve(
                 solver=cp.SCS,
                 warm_start=self._is_warm,
                 eps_abs=_TOLERANCE,
@@ -96,8 +100,8 @@ class Relaxation:
 
 
 def _moment_constraints(
-    moments: cp.Variable, member: Matrix, average: Matrix, honest: int
-) -> list[cp.Constraint]:
+    moments: cvxpy.Variable, member: Matrix, average: Matrix, honest: int
+) -> list[cvxpy.Constraint]:
     """What W² = W, U·W = W and Σ U = k imply for M."""
     clients, rows = member.shape
     kept = cp.diag(moments)

@@ -11,6 +11,8 @@ from .groups import group_sums, normalised, smallest
 from .scores import scorer
 
 _MAX_STEPS = 12
+_CLIP, _FADE = 0.85, 2.0  # of the radius that holds a batch's clean number of samples
+_GOOD_STANDING = 0.25  # Honest batches differ in spread, so only a steep fall costs weight.
 
 
 def filter_samples(
@@ -19,19 +21,19 @@ def filter_samples(
     """Weights inside each batch, and the share of its `trust` that each client keeps.
 
     Samples are judged along directions found in all batches together, since a batch alone cannot
-    see poison that is plain in the pool. A batch can lose twice its budget. Whatever more it is
-    blamed for comes off its client, which then shapes the directions less.
+    see poison that is plain in the pool. What a batch is blamed for beyond its own
+    allowance comes off its client, which then shapes the directions less.
     """
     sizes, live = batches.sizes, np.isfinite(batches.distances)
     budgets = sizes - clean
     radii = smallest(batches.distances, sizes, clean)
-    radii[budgets == 0] = np.inf  # Such a batch can only be taken whole.
-    own_radius = np.repeat(radii, sizes)
-    factors = filtering.softening(batches.distances, own_radius)
-    prior = live * filtering.fading(batches.distances, own_radius)
+    own_radius = np.repeat(np.where(budgets > 0, radii, np.inf), sizes)  # No budget: take it whole.
+    factors = shrinkage(batches.distances, _CLIP * own_radius)
+    prior = live * filtering.fading(batches.distances, _FADE * own_radius)
     # Wild batches, which few honest clients have, do not set the directions.
-    common = float(np.sort(smallest(batches.distances, sizes, clean))[honest - 1])
+    common = float(np.sort(radii)[honest - 1])
     score = scorer(batches, np.minimum(factors, shrinkage(batches.distances, common)))
+    least = np.maximum(filtering.least_mass(sizes, budgets), budgets + 0.5)
 
     mass, standing = live.astype(np.float64), np.ones(len(sizes))
     path, standings, costs = [], [], []
@@ -45,15 +47,20 @@ def filter_samples(
         path.append(weights)
         standings.append(standing)
         costs.append(level / overlap if overlap > 0 else math.inf)
-        room = np.maximum(left - np.maximum(clean - budgets, budgets + 0.5), 0)
+        room = np.maximum(left - least, 0)
         pooled = shares / sizes
-        if pooled @ room <= 0.05 * (pooled @ budgets) or not level:
+        budget, spare = float(pooled @ budgets), float(pooled @ room)
+        if spare <= 0.05 * budget or not level:
             break
         pooled_mass = np.repeat(pooled, sizes) * mass
-        loss = mass * filtering.erosion(pooled_mass, scores, pooled @ budgets, pooled @ room)
+        loss = mass * filtering.erosion(pooled_mass, scores, budget, spare)
         blamed = group_sums(loss, sizes)
         mass = mass - loss * np.repeat(shrinkage(blamed, room), sizes)
         standing = standing * np.exp(-np.maximum(blamed - room, 0) / np.maximum(budgets, 1))
+        # Relative to the k-th best, or batches of identical samples would come out ahead.
+        standing = np.minimum(standing / np.sort(standing[trust > 0])[::-1][:honest][-1], 1)
 
     odds = filtering.preferences(costs)
-    return normalised(odds @ np.array(path) * factors, sizes), odds @ np.array(standings)
+    return normalised(odds @ np.array(path) * factors, sizes), np.minimum(
+        odds @ np.array(standings) / _GOOD_STANDING, 1
+    )

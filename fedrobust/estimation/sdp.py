@@ -110,7 +110,8 @@ def _canonical_order(problem: Problem) -> tuple[Indices, Indices]:
 def _principal_coordinates(points: Matrix, weights: Matrix) -> Matrix:
     centred = points.astype(np.float64) - weights @ points
     axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
-    return np.asarray(axes * lengths)[:, : max(len(points) - 1, 1)]
+    signs = np.sign(np.arange(len(points)) ** 0.5 @ axes)
+    return np.asarray(axes * lengths * signs)[:, : max(len(points) - 1, 1)]
 
 
 def _weighting(problem: Problem, rows: Indices, weights: Matrix) -> Weighting:

@@ -1,6 +1,7 @@
 """Choose ε or α from the data, by halving a guess."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from enum import IntEnum
 
 import numpy as np
 
@@ -15,20 +16,28 @@ GRID = (*(LARGEST / 2**halvings for halvings in range(7)), 0.0)
 # The share of the certificate's radius that is used. The whole radius would hold for certain,
 # but would let an attacker have a guess accepted at several times the error.
 _BALL = 0.25
+# Half the right budget often still gives a good mean, but leaves a larger variance behind.
+_JUMP = 1.5
+
+
+class Level(IntEnum):
+    CLIENTS = 0
+    SAMPLES = 1
 
 
 def guesses(totals: Iterable[int]) -> list[float]:
     """The grid, largest first, without guesses that give the same counts as a larger one."""
-    distinct, by_counts = set(totals), {}
+    distinct = set(totals)
+    by_counts: dict[tuple[int, ...], float] = {}
     for share in GRID:
         by_counts.setdefault(tuple(most_corrupt(share, total) for total in distinct), share)
     return [share if any(counts) else 0.0 for counts, share in by_counts.items()]
 
 
 def choose(
-    candidates: list[Solution], radius: Callable[[Weighting], float], trusted: Matrix
+    candidates: list[Solution], level: Level, trusted: Matrix
 ) -> tuple[Solution, bool | None]:
-    """The last candidate inside the balls of all before it, and the verdict of `trusted`.
+    """The last candidate that agrees with all before it, and the verdict of `trusted`.
 
     Candidates that the trusted samples speak against take no part, unless all fail.
     """
@@ -39,19 +48,20 @@ def choose(
         if verified:
             eligible = passed & unbeaten if (passed & unbeaten).any() else passed
             candidates = [candidates[index] for index in np.flatnonzero(eligible)]
-    chosen = 0
-    for index in range(1, len(candidates)):
-        mean = candidates[index].weighting.mean
-        larger = [each.weighting for each in candidates[:index]]
-        if any(np.linalg.norm(mean - each.mean) > radius(each) for each in larger):
+    accepted = [candidates[0]]
+    for candidate in candidates[1:]:
+        if not _agrees(candidate.weighting, [each.weighting for each in accepted], level):
             break
-        chosen = index
-    return candidates[chosen], verified
+        accepted.append(candidate)
+    return accepted[-1], verified
 
 
-def client_radius(weighting: Weighting) -> float:
-    return float(_BALL * (weighting.problem.odds[0] * weighting.between) ** 0.5)
+def _agrees(smaller: Weighting, larger: list[Weighting], level: Level) -> bool:
+    def variance(weighting: Weighting) -> float:
+        return weighting.within if level else weighting.between
 
+    def radius(weighting: Weighting) -> float:
+        return float(_BALL * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
 
-def sample_radius(weighting: Weighting) -> float:
-    return float(_BALL * (weighting.problem.odds[1] * weighting.within) ** 0.5)
+    is_inside = all(np.linalg.norm(smaller.mean - each.mean) <= radius(each) for each in larger)
+    return is_inside and variance(smaller) <= _JUMP * variance(larger[-1])

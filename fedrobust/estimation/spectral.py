@@ -4,7 +4,7 @@ import numpy as np
 
 from . import filtering
 from .anchors import anchor
-from .client_filter import filter_clients
+from .client_filter import FADE, filter_clients
 from .groups import normalised, smallest
 from .sample_filter import filter_samples
 from .weights import Problem, Weighting, batch_means
@@ -16,9 +16,9 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     prior = problem.live.astype(np.float64)
     samples = normalised(problem.live_rows.astype(np.float64), cloud.sizes)
     if (problem.clean < cloud.sizes).any():
-        batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
+        batches = anchor(cloud.points, cloud.sizes, problem.live_rows, power=2)
         radii = smallest(batches.distances, cloud.sizes, problem.clean)
-        prior *= filtering.fading(radii, float(np.sort(radii)[problem.honest - 1]))
+        prior *= filtering.fading(radii, FADE * float(np.sort(radii)[problem.honest - 1]))
         trust = filter_clients(batches.anchors, prior, *budgets)[0]
         samples, standing = filter_samples(batches, problem.clean, trust, problem.honest)
         prior *= standing

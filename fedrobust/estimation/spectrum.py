@@ -70,7 +70,7 @@ def top_eigenvalue_bound(scatter: Scatter) -> float:
     # The seed depends on every bit of the weights, so no direction is hidden from the start.
     rng = np.random.default_rng(zlib.crc32(np.sort(scatter.weights).tobytes()))
     basis, images = np.zeros((2, _LANCZOS_STEPS, width))
-    vector = rng.standard_normal(width)
+    vector: Vector = rng.standard_normal((width,))
     for step in range(_LANCZOS_STEPS):
         for _ in range(2):  # Once is not enough after cancellation.
             vector = vector - basis.T @ (basis @ vector)

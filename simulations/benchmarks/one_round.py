@@ -19,7 +19,7 @@ _SIZES = {
     10: ((0.1, 0.2, 0.3, 0.4), 3),
     30: ((0.05, 0.1, 0.2, 0.3, 0.4), 3),
     100: ((0.05, 0.1, 0.2, 0.3, 0.4), 1),
-    200: ((0.05, 0.1, 0.2, 0.3, 0.4), 1),
+    200: ((0.05, 0.2, 0.4), 1),
 }
 _QUICK_SIZES = {15: ((0.2,), 1)}
 
@@ -37,7 +37,7 @@ def measure(data: str, clients: int, epsilon: float, seed: int, rule: str) -> Ro
     attackers = most_corrupt(epsilon, clients)
     rng = np.random.default_rng([seed, clients, attackers])
     updates = POPULATIONS[data](clients, rng)
-    aggregate = make_rule(rule, epsilon, clients)
+    aggregate = make_rule(rule, epsilon)
     error, attack = worst_error(Scene(updates[attackers:], updates[:attackers], rng), aggregate)
     everyone = Scene(updates, updates[:0], rng)
     calm = float(np.linalg.norm(aggregate(updates) - everyone.mean)) / everyone.spread

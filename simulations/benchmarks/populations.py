@@ -11,6 +11,8 @@ from fedrobust.lab import mnist
 
 Population = Callable[[int, np.random.Generator], Matrix]
 
+_OUTPUT_LAYER = sum(math.prod(shape) for shape in list(mnist.LAYER_SHAPES.values())[-2:])
+
 
 @cache
 def _warm_model() -> Vector:
@@ -31,6 +33,25 @@ def gradient_batches(
     shards = mnist.dirichlet_split(train.labels, clients, concentration, rng)
     rows = np.array([rng.choice(shard, (size, micro_batch)) for shard in shards])
     return mnist.gradient(_warm_model(), train.images[rows], train.labels[rows])
+
+
+def sample_batches(
+    data: str, clients: int, size: int, trusted: int, rng: np.random.Generator
+) -> tuple[Matrix, Matrix, Vector]:
+    """Batches (clients, size, d), `trusted` more clients' means, and the population's mean."""
+    shape = (clients + trusted, size, 20)
+    if data == "Gaussian":
+        batches, truth = 1 + rng.standard_normal(shape), np.ones(shape[2])
+    elif data == "log-normal":
+        batches, truth = rng.lognormal(size=shape), np.full(shape[2], math.exp(0.5))
+    else:
+        train, _ = mnist.load_mnist()
+        concentration = float(data.rpartition(" ")[2])
+        batches = gradient_batches(concentration, shape[0], size, max(32 // size, 4), rng)
+        truth = mnist.gradient(_warm_model(), train.images, train.labels)
+        if size > 1:  # The output layer alone, which keeps a search over attacks affordable.
+            batches, truth = batches[..., -_OUTPUT_LAYER:], truth[-_OUTPUT_LAYER:]
+    return batches[:clients], batches[clients:].mean(axis=1), truth
 
 
 def _gradients(concentration: float, clients: int, rng: np.random.Generator) -> Matrix:

@@ -1,0 +1,59 @@
+"""Poison inside every batch: SoS-B against the three ways to use CAF on batches."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Matrix
+from fedrobust.estimation.budget import most_corrupt
+
+from .adversary import worst_batch_error
+from .rules import BATCH_RULES, make_batch_rule
+from .runner import Row
+
+_SHAPE_KEYS = ("clients", "samples", "dimension", "epsilon", "alpha")
+_SHAPES = (
+    (20, 10, 5, 0.1, 0.1),
+    (30, 10, 100, 0.1, 0.1),
+    (20, 20, 50, 0.0, 0.2),
+    (40, 20, 20, 0.2, 0.1),
+    (20, 20, 30, 0.3, 0.3),
+    (30, 200, 10, 0.3, 0.01),
+)
+_DATA = ("Gaussian", "mean-shifted", "log-normal")
+
+
+def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    cells = product(_SHAPES[:1], _DATA[:1], [0]) if quick else product(_SHAPES, _DATA, range(3))
+    for (shape, data, seed), rule in product(cells, BATCH_RULES):
+        cell = dict(zip(_SHAPE_KEYS, shape, strict=True))
+        yield cell | {"data": data, "seed": first_seed + seed, "rule": rule}
+
+
+def draw(data: str, shape: tuple[int, int, int], rng: np.random.Generator) -> Matrix:
+    """Batches whose samples have variance 1 in each coordinate. Mean shifts have half of that."""
+    if data == "log-normal":
+        return rng.lognormal(size=shape) / (np.e * (np.e - 1)) ** 0.5
+    batches = 1 + rng.standard_normal(shape)
+    if data == "mean-shifted":
+        batches += rng.standard_normal((shape[0], 1, shape[2])) / 2
+    return batches
+
+
+def measure(
+    clients: int,
+    samples: int,
+    dimension: int,
+    epsilon: float,
+    alpha: float,
+    data: str,
+    seed: int,
+    rule: str,
+) -> Row:
+    batches = draw(data, (clients, samples, dimension), np.random.default_rng(seed))
+    attackers, poisoned = most_corrupt(epsilon, clients), most_corrupt(alpha, samples)
+    clean_mean = batches[attackers:].mean(axis=(0, 1))
+    aggregate = make_batch_rule(rule, epsilon, alpha)
+    error, attack = worst_batch_error(batches, attackers, poisoned, aggregate, clean_mean)
+    return {"worst_error": error, "worst_attack": attack}

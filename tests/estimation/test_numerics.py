@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from fedrobust import SoSA, SoSB
+from tests.estimation.answers import SOLVERS, attacked, error_in_spreads
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+# The last is large enough for single precision, guessed centres and threads.
+SHAPES = [(10, 3), (10, 50), (20, 300_000)]
+
+
+def wide_error(mean, honest):
+    """In honest spreads, by way of the Gram matrix."""
+    deviations = honest.astype(float) - honest.mean(axis=0, dtype=float)
+    spread = (np.linalg.eigvalsh(deviations @ deviations.T)[-1] / len(honest)) ** 0.5
+    return np.linalg.norm(mean - honest.mean(axis=0, dtype=float)) / spread
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("value", [np.nan, -np.inf, 1e30, 3e38, 1e6])
+def test_hostile_rows_get_no_weight(shape, value):
+    updates = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    updates[0], updates[1, -1] = value, -value
+    estimate = SoSA()(updates)
+    assert not estimate.weights[:2].any() and wide_error(estimate.mean, updates[2:]) < 0.5
+    assert list(estimate.rejected) == ([] if np.isfinite(value) else [0, 1])
+    assert all("non-finite" in reason for reason in estimate.rejected.values())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("offset", "scale"), [(1e3, 1e-1), (0, 1e-25), (0, 1e30), (1, 1e-4)])
+def test_small_differences_of_large_weights_are_seen(shape, offset, scale):
+    noise = np.random.default_rng(1).standard_normal(shape)
+    noise[:2] += 8
+    updates = (offset + scale * noise).astype(np.float32)
+    estimate = SoSA()(updates)
+    assert estimate.weights[:2].sum() < 0.02 and wide_error(estimate.mean, updates[2:]) < 1
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_far_row_does_not_hide_a_near_one(solver):
+    updates, honest = attacked(0, 12, 3, 5, 8)
+    updates[-1] = 1e300
+    assert error_in_spreads(SoSA(0.25, solver)(updates).mean, honest) < 0.8
+
+
+def test_outliers_at_graded_scales_all_go():
+    updates = np.random.default_rng(0).standard_normal((200, 10))
+    updates[:60] *= 10.0 ** np.linspace(1.5, 300, 60)[:, None]
+    assert error_in_spreads(SoSA(0.3)(updates).mean, updates[60:]) < 0.3
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("dimension", [1, 4, 30])
+def test_an_agreeing_majority_wins_exactly(solver, dimension):
+    updates = np.full((7, dimension), 0.1)
+    assert SoSA(0.3, solver)(updates).certificate.error_bound(0.0) == 0
+    updates[:2] += [[1e-3], [5.0]]
+    assert np.array_equal(SoSA(0.3, solver)(updates).mean, updates[-1])
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(("clients", "epsilon"), [(1, 0.2), (2, 0.4), (6, 0.0)])
+def test_with_no_budget_it_is_the_plain_mean(solver, clients, epsilon):
+    data = np.random.default_rng(0).lognormal(size=(clients, 3, 4))
+    assert np.allclose(SoSA(epsilon, solver)(data).mean, data.mean(axis=(0, 1)))
+    assert np.allclose(SoSB(epsilon, 0.0, solver)(data).mean, data.mean(axis=(0, 1)))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_b_keeps_a_batch_whose_non_finite_samples_fit_its_budget(solver):
+    batches = np.random.default_rng(0).standard_normal((4, 4, 2))
+    batches[0, 0], batches[1, :2], batches[2, 3] = np.nan, np.inf, 1e300
+    estimate = SoSB(0.2, 0.25, solver)(batches)
+    assert list(estimate.rejected) == [1] and estimate.weights[0] > 0
+    assert estimate.sample_weights[0][0] == estimate.sample_weights[2][3] == 0
+    assert np.abs(estimate.mean).max() < 2
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.uint8, bool, np.float16, ">f4", np.longdouble])
+def test_any_real_type_is_read(dtype):
+    updates = np.random.default_rng(0).integers(0, 2, (15, 6))
+    assert np.allclose(SoSA()(updates.astype(dtype)).mean, SoSA()(updates.astype(float)).mean)
+
+
+VALUES = st.sampled_from([0, 1, -1, 1 + 1e-15, 1e-320, 1e-170, 1e160, 1.7e308, -1.7e308, np.nan])
+
+
+@pytest.mark.parametrize(
+    "aggregator",
+    [
+        SoSA(0.3),
+        SoSA(0.45, "spectral"),
+        SoSA("auto"),
+        SoSB(0.3, 0.3, "spectral"),
+        SoSB("auto", "auto"),
+    ],
+)
+@settings(max_examples=120, deadline=None, derandomize=True)
+@given(data=st.data())
+def test_any_values_give_a_mean_inside_the_hull(aggregator, data):
+    samples = st.integers(1, 4) if isinstance(aggregator, SoSB) else st.just(1)
+    shape = data.draw(st.tuples(st.integers(1, 7), samples, st.sampled_from([1, 2, 9])))
+    batches = data.draw(arrays(float, shape, elements=VALUES | st.floats(-5, 5)))
+    batches[0] = np.nan_to_num(batches[0])
+    estimate = aggregator(batches)
+    assert estimate.weights.sum() == pytest.approx(1) and estimate.weights.min() >= 0
+    assert estimate.certificate.error_bound(1.0, 1.0) >= 0
+    largest = np.nanmax(np.abs(batches), axis=(0, 1))
+    assert (np.abs(estimate.mean) * (1 - 1e-9) <= largest + 1e-300).all()

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from fedrobust import SoSA, SoSB
+from tests.estimation.answers import SOLVERS, attacked, error_in_spreads
+
+DISTANCES = [1, 2, 3, 5, 8, 12, 20, 40, 1e3, 1e12]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("dimension", [1, 3, 100])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_seven_of_fifteen_collude(solver, dimension, noise):
+    for seed, distance in enumerate(DISTANCES):
+        updates, honest = attacked(seed, 15, 7, dimension, distance)
+        updates[8:] += noise * np.random.default_rng(99).standard_normal((7, dimension))
+        assert error_in_spreads(SoSA(7 / 15, solver)(updates).mean, honest) < 3.5
+
+
+@pytest.mark.parametrize("dimension", [1, 20, 300])
+@pytest.mark.parametrize(
+    ("clients", "epsilon", "limit"),
+    [(100, 0.1, 0.4), (100, 0.3, 1.1), (101, 0.49, 4), (400, 0.2, 0.7)],
+)
+def test_the_error_is_bounded_at_any_distance(dimension, clients, epsilon, limit):
+    for seed, distance in enumerate(DISTANCES):
+        updates, honest = attacked(seed, clients, int(epsilon * clients), dimension, distance)
+        assert error_in_spreads(SoSA(epsilon)(updates).mean, honest) < limit
+
+
+def test_three_clients_survive_one_attacker():
+    updates = np.array([[1.0, 1.0], [1.1, 0.9], [50.0, -50.0]])
+    assert np.allclose(SoSA()(updates).mean, [1.05, 0.95])
+
+
+@pytest.mark.parametrize("distance", DISTANCES)
+def test_b_with_nearly_half_of_each_batch_poisoned(distance):
+    batches = np.random.default_rng(0).standard_normal((10, 15, 4))
+    batches[:, :7] = [distance, 0, 0, 0]
+    assert np.linalg.norm(SoSB(0.1, 7 / 15)(batches).mean) < 3.5
+
+
+def test_b_sees_in_the_pool_what_no_batch_shows():
+    batches = np.random.default_rng(0).standard_normal((100, 10, 300))
+    clean = batches.mean(axis=(0, 1))
+    batches[:, 0, 0] += 12  # less than a sample's own length, 17
+    estimate = SoSB(0.1, 0.1)(batches)
+    assert abs(estimate.mean[0] - clean[0]) < 0.3  # The plain mean is 1.2 off.
+    assert np.mean([weights[0] for weights in estimate.sample_weights]) < 0.025
+
+
+@pytest.mark.parametrize("scale", [3, 30, 1e6])
+def test_wild_clients_do_not_distract_b_from_the_poison(scale):
+    rng = np.random.default_rng(0)
+    batches = rng.standard_normal((40, 20, 30))
+    batches[8:, :2, 0] += 10
+    batches[:8, :, 1:9] *= scale
+    batches[:8] -= batches[:8].mean(axis=1, keepdims=True)
+    estimate = SoSB(0.2, 0.1)(batches)
+    assert abs(estimate.mean[0]) < 0.3 and estimate.certificate.within_spread < 2.5
