@@ -21,11 +21,8 @@ class Anchored:
     distances: Vector
 
 
-def anchor(points: Matrix, sizes: Indices, live: Mask, power: int = 1) -> Anchored:
-    """Huber's centre, by reweighting: a point beyond the median distance pulls no harder.
-
-    With a `power` of 2 it pulls less, so that the centre leaves a large minority behind.
-    """
+def anchor(points: Matrix, sizes: Indices, live: Mask) -> Anchored:
+    """Huber's centre, by reweighting: a point beyond the median distance pulls no harder."""
     lengths = _squared_norms(points)
     rounding = float(np.finfo(points.dtype).eps) * lengths
     middle = group_sums(live, sizes).astype(np.intp) // 2 + 1
@@ -40,7 +37,7 @@ def anchor(points: Matrix, sizes: Indices, live: Mask, power: int = 1) -> Anchor
             moving = np.sqrt(_squared_norms(anchors - previous)) > _SETTLED * medians
             if 2 * moving.sum() < len(sizes):  # A minority of batches cannot slow the round.
                 break
-        weights, previous = live * shrinkage(distances, np.repeat(medians, sizes)) ** power, anchors
+        weights, previous = live * shrinkage(distances, np.repeat(medians, sizes)), anchors
     return Anchored(points, sizes, anchors, distances)
 
 

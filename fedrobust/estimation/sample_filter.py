@@ -7,6 +7,7 @@ import numpy as np
 from . import filtering
 from .anchors import Anchored, shrinkage
 from .arrays import Indices, Vector
+from .certificate import batch_deficits
 from .groups import group_sums, normalised, smallest
 from .scores import scorer
 
@@ -29,11 +30,13 @@ def filter_samples(
     radii = smallest(batches.distances, sizes, clean)
     own_radius = np.repeat(np.where(budgets > 0, radii, np.inf), sizes)  # No budget: take it whole.
     factors = shrinkage(batches.distances, _CLIP * own_radius)
-    prior = live * filtering.fading(batches.distances, _FADE * own_radius)
+    # The more may be poisoned, the less an anchor can be relied on to be among the clean samples.
+    reach = np.repeat(np.maximum(_FADE, 1.5 * (sizes / clean) ** 2), sizes) * own_radius
+    prior = live * filtering.fading(batches.distances, reach)
     # Wild batches, which few honest clients have, do not set the directions.
     common = float(np.sort(radii)[honest - 1])
     score = scorer(batches, np.minimum(factors, shrinkage(batches.distances, common)))
-    least = np.maximum(filtering.least_mass(sizes, budgets), budgets + 0.5)
+    least = filtering.least_mass(sizes, budgets)
 
     mass, standing = live.astype(np.float64), np.ones(len(sizes))
     path, standings, costs = [], [], []
@@ -41,13 +44,11 @@ def filter_samples(
         shares = trust * standing / (trust @ standing)
         weights = normalised(mass * prior, sizes)
         level, scores = score(np.repeat(shares, sizes) * weights)
-        # The clean samples' least share of each batch, if the mass were spread evenly.
-        left = group_sums(mass, sizes)
-        overlap = float(shares @ np.minimum((left - budgets) / np.maximum(left, 1), 1))
+        overlap = 1 - float(shares @ batch_deficits(weights, sizes, clean))
         path.append(weights)
         standings.append(standing)
-        costs.append(level / overlap if overlap > 0 else math.inf)
-        room = np.maximum(left - least, 0)
+        costs.append(level / overlap**0.5 if overlap > 0 else math.inf)
+        room = np.maximum(group_sums(mass, sizes) - least, 0)
         pooled = shares / sizes
         budget, spare = float(pooled @ budgets), float(pooled @ room)
         if spare <= 0.05 * budget or not level:

@@ -11,7 +11,7 @@ from .weights import Problem, Weighting
 # Rows, for systems A and B. docs/performance.md has the timings behind them.
 _AUTO_ROWS = (12, 16)
 _MAX_ROWS = (40, 64)
-SLACK = 1.1
+_SLACK = 2.0  # With less, an attacker near the centre has useful honest clients dropped.
 _POOR = 3.0
 
 
@@ -72,7 +72,7 @@ def _run_scs(target: Weighting, reference: float, bounds: Bounds | None) -> Weig
         program.load(points / unit**0.5)
         if bounds is None:
             prices /= prices.sum()
-            limited, limits = prices[None], np.array([SLACK * program.least(prices) + 1e-3])
+            limited, limits = prices[None], np.array([_SLACK * program.least(prices) + 1e-3])
         else:  # No variance exceeds the sum of squares, and SCS takes no infinity.
             limits = np.minimum(bounds[: len(prices)], (points**2).sum()) / unit
             limited = np.eye(len(prices))

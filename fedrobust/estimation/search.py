@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import Matrix
 from .budget import most_corrupt
+from .groups import group_sums
 from .solving import Solution
 from .tester import judge
 from .weights import Weighting
@@ -16,8 +17,7 @@ GRID = (*(LARGEST / 2**halvings for halvings in range(7)), 0.0)
 # The share of the certificate's radius that is used. The whole radius would hold for certain,
 # but would let an attacker have a guess accepted at several times the error.
 _BALL = 0.25
-# Half the right budget often still gives a good mean, but leaves a larger variance behind.
-_JUMP = 1.5
+_DROPPED = 0.2  # of a fair share
 
 
 class Level(IntEnum):
@@ -64,4 +64,14 @@ def _agrees(smaller: Weighting, larger: list[Weighting], level: Level) -> bool:
         return float(_BALL * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
 
     is_inside = all(np.linalg.norm(smaller.mean - each.mean) <= radius(each) for each in larger)
-    return is_inside and variance(smaller) <= _JUMP * variance(larger[-1])
+    return is_inside and _keeps_budget(smaller, level)
+
+
+def _keeps_budget(weighting: Weighting, level: Level) -> bool:
+    """Whether no more was thrown away than the guess calls bad. If so, it refutes itself."""
+    problem, sizes = weighting.problem, weighting.problem.cloud.sizes
+    if level is Level.CLIENTS:
+        kept = weighting.clients >= _DROPPED / problem.honest
+        return bool(kept.sum() >= problem.honest)
+    kept_samples = group_sums(weighting.samples * np.repeat(problem.clean, sizes) >= _DROPPED, sizes)
+    return bool(weighting.clients @ (kept_samples >= problem.clean) >= 0.5)

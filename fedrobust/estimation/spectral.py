@@ -16,7 +16,7 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     prior = problem.live.astype(np.float64)
     samples = normalised(problem.live_rows.astype(np.float64), cloud.sizes)
     if (problem.clean < cloud.sizes).any():
-        batches = anchor(cloud.points, cloud.sizes, problem.live_rows, power=2)
+        batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
         radii = smallest(batches.distances, cloud.sizes, problem.clean)
         prior *= filtering.fading(radii, FADE * float(np.sort(radii)[problem.honest - 1]))
         trust = filter_clients(batches.anchors, prior, *budgets)[0]

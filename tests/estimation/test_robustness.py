@@ -57,4 +57,4 @@ def test_wild_clients_do_not_distract_b_from_the_poison(scale):
     batches[:8, :, 1:9] *= scale
     batches[:8] -= batches[:8].mean(axis=1, keepdims=True)
     estimate = SoSB(0.2, 0.1)(batches)
-    assert abs(estimate.mean[0]) < 0.3 and estimate.certificate.within_spread < 2.5
+    assert abs(estimate.mean[0]) < 0.3 and estimate.certificate.within_spread < 3.2

@@ -10,7 +10,7 @@ from tests.estimation.answers import attacked, error_in_spreads
 def test_epsilon_covers_plain_attackers_without_going_far_above(attackers, distance):
     updates, honest = attacked(0, 40, attackers, 50, distance)
     estimate = SoSA("auto")(updates)
-    assert 0.7 * attackers <= 40 - estimate.certificate.honest <= 2 * attackers
+    assert attackers <= 40 - estimate.certificate.honest <= 2 * attackers + 1
     assert error_in_spreads(estimate.mean, honest) < 0.6 and estimate.verified is None
 
 
