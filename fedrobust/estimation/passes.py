@@ -16,6 +16,7 @@ Result = TypeVar("Result")
 
 _BLOCK_VALUES = 2**21  # A block stays in the last-level cache between its copy and its product.
 _WIDTH_RANGE = (4096, 32768)  # Narrower blocks spend their time in the interpreter.
+_FEW_ROWS, _STRIP = range(2, 41), 1024
 _MAX_THREADS = 4  # Each holds a block and a Gram matrix of its own.
 _MAX_THREADED_ROWS = 1024  # Above this BLAS shares one product among threads well enough.
 
@@ -66,14 +67,25 @@ def gram_matrix(table: Table, frame: Frame) -> Matrix:
     def add_up(blocks: list[Block], buffer: Matrix) -> Matrix:
         total = np.zeros((table.rows, table.rows))
         for block in blocks:
-            rows = frame.fill(buffer, table, block, clients)
-            total += rows @ rows.T  # NumPy sees the symmetry and calls a rank-k update.
+            total += _products(frame.fill(buffer, table, block, clients))
         return total
 
     gram, *others = _over_blocks(table, frame, add_up)
     for other in others:
         gram += other
     return gram
+
+
+def _products(rows: Matrix) -> Matrix:
+    count, width = rows.shape
+    if count not in _FEW_ROWS or width % _STRIP:
+        return rows @ rows.T  # NumPy sees the symmetry and calls a rank-k update.
+    # With few rows that update spends its time on repacking them, which BLAS skips for small,
+    # unsymmetric products. The spare row in the second one keeps it unsymmetric.
+    strips, half = rows.reshape(count, -1, _STRIP).swapaxes(0, 1), count // 2
+    upper = (strips[:, :half] @ strips.swapaxes(1, 2)).sum(axis=0)
+    corner = (strips[:, half:] @ strips[:, half - 1 :].swapaxes(1, 2)).sum(axis=0)
+    return np.block([[upper], [upper[:, half:].T, corner[:, 1:]]])
 
 
 def weighted_sum(table: Table, frame: Frame, row_weights: Vector) -> Vector:

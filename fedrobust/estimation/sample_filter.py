@@ -11,7 +11,7 @@ from .certificate import batch_deficits
 from .groups import group_sums, normalised, smallest
 from .scores import scorer
 
-_MAX_STEPS = 12
+_MAX_STEPS = 10
 _CLIP, _FADE = 0.85, 2.0  # of the radius that holds a batch's clean number of samples
 _GOOD_STANDING = 0.25  # Honest batches differ in spread, so only a steep fall costs weight.
 

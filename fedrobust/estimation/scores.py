@@ -5,6 +5,7 @@ a decoy along the top direction does not hide an attack along the next.
 """
 
 from collections.abc import Callable
+from itertools import chain, cycle
 
 import numpy as np
 
@@ -17,9 +18,10 @@ from .spectrum import Scatter
 Scorer = Callable[[Vector], tuple[float, Vector]]
 
 _POWER = 9
-_DENSE_WORK = 2**25  # rows · coordinates²; up to here whole matrix powers beat iteration
+_DENSE_WORK = 2**23  # rows · coordinates²; up to here whole matrix powers beat iteration
 _BLOCK = 16
-_FIRST_STEPS = 3
+_FIRST_ITERATIONS = 3
+_HUGE = 2**24  # values; past the caches, so the directions are renewed only at every other step
 
 
 def scorer(cloud: Anchored, factors: Vector) -> Scorer:
@@ -56,40 +58,39 @@ class _Tracked:
     """Follows the top eigenvectors as the weights change. It never copies the points."""
 
     def __init__(self, cloud: Anchored, factors: Vector) -> None:
-        self._cloud, self._factors = cloud, factors.astype(cloud.points.dtype)[:, None]
-        self._directions: Matrix | None = None
+        dtype = cloud.points.dtype
+        self._cloud, self._factors = cloud, factors.astype(dtype)[:, None]
+        # A random start, dealt out by distance so that neither order nor coordinates matter.
+        self._projections = np.empty((len(factors), _BLOCK), dtype)
+        draws = np.random.default_rng(0).random(self._projections.shape, dtype=np.float32) - 0.5
+        self._projections[np.argsort(cloud.distances)] = draws
+        later = (0, 1) if cloud.points.size > _HUGE else (1,)
+        self._iterations = chain([_FIRST_ITERATIONS], cycle(later))
 
     def __call__(self, weights: Vector) -> tuple[float, Vector]:
-        cloud, steps = self._cloud, 1
-        scatter = Scatter(cloud.points, weights, cloud.sizes)
-        if self._directions is None:
-            self._directions = self._pull_back(scatter, scatter.centre(self._random_mixes()))
-            steps = _FIRST_STEPS
-        for _ in range(steps):
-            basis = np.linalg.qr(self._directions / np.abs(self._directions).max(initial=1e-30))[0]
-            projections = cloud.points @ basis
-            projections -= np.repeat(cloud.anchors @ basis, cloud.sizes, 0)
-            projections *= self._factors
-            projections = scatter.centre(projections)
-            self._directions = self._pull_back(scatter, projections)
-        values, rotation = np.linalg.eigh((basis.T @ self._directions).astype(np.float64))
+        projections = self._projections
+        scatter = Scatter(self._cloud.points, weights, self._cloud.sizes)
+        column = weights.astype(projections.dtype)[:, None]
+        projections -= scatter.means(projections)
+        for _ in range(next(self._iterations)):
+            self._iterate(column)
+            projections -= scatter.means(projections)
+        covariance = (projections * column).T @ projections
+        values, rotation = np.linalg.eigh(covariance.astype(np.float64))
         if values[-1] <= 0:
             return 0.0, np.zeros(len(weights))
         ratios = np.maximum(values / values[-1], 0)
-        images = projections @ (rotation * ratios**4 / values[-1] ** 0.5).astype(basis.dtype)
+        images = projections @ (rotation * ratios**4 / values[-1] ** 0.5).astype(column.dtype)
         level = float(values[-1] * (ratios**_POWER).sum() ** (1 / _POWER))
         return level, np.einsum("ij,ij->i", images, images).astype(np.float64)
 
-    def _pull_back(self, scatter: Scatter, projections: Matrix) -> Matrix:
-        cloud = self._cloud
-        weighted = projections * (self._factors * scatter.weights[:, None]).astype(
-            projections.dtype
-        )
-        return (weighted.T @ cloud.points - group_sums(weighted, cloud.sizes).T @ cloud.anchors).T
-
-    def _random_mixes(self) -> Matrix:
-        """Dealt out by distance, so that neither order nor coordinates matter."""
-        mixes = np.empty((len(self._factors), _BLOCK), dtype=self._factors.dtype)
-        draws = np.random.default_rng(0).random(mixes.shape, dtype=np.float32) - 0.5
-        mixes[np.argsort(self._cloud.distances)] = draws
-        return mixes
+    def _iterate(self, weights: Matrix) -> None:
+        """One step of subspace iteration, in place."""
+        cloud, projections = self._cloud, self._projections
+        projections *= self._factors * weights
+        sums = group_sums(projections, cloud.sizes)
+        directions = (projections.T @ cloud.points - sums.T @ cloud.anchors).T
+        basis = np.linalg.qr(directions / np.abs(directions).max(initial=1e-30))[0]
+        np.matmul(cloud.points, basis, out=projections)
+        projections -= np.repeat(cloud.anchors @ basis, cloud.sizes, 0)
+        projections *= self._factors

@@ -73,5 +73,7 @@ def _keeps_budget(weighting: Weighting, level: Level) -> bool:
     if level is Level.CLIENTS:
         kept = weighting.clients >= _DROPPED / problem.honest
         return bool(kept.sum() >= problem.honest)
-    kept_samples = group_sums(weighting.samples * np.repeat(problem.clean, sizes) >= _DROPPED, sizes)
+    kept_samples = group_sums(
+        weighting.samples * np.repeat(problem.clean, sizes) >= _DROPPED, sizes
+    )
     return bool(weighting.clients @ (kept_samples >= problem.clean) >= 0.5)

@@ -44,5 +44,7 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
 def measure(epsilon: float, skew: float, rule: str, attack: str, seed: int, rounds: int) -> Row:
     aggregate = make_rule(rule, epsilon or _CALM_BUDGET)
     attackers = most_corrupt(epsilon, CLIENTS)
-    curve = train(aggregate, attack if attackers else "ipm", lambda _: attackers, skew, seed, rounds)
+    curve = train(
+        aggregate, attack if attackers else "ipm", lambda _: attackers, skew, seed, rounds
+    )
     return {"accuracy": curve[-1]}
