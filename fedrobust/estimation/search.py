@@ -16,7 +16,7 @@ LARGEST = 0.48
 GRID = (*(LARGEST / 2**halvings for halvings in range(7)), 0.0)
 # The share of the certificate's radius that is used. The whole radius would hold for certain,
 # but would let an attacker have a guess accepted at several times the error.
-_BALL = 0.25
+_BALL = (0.15, 0.4)  # by level
 _DROPPED = 0.2  # of a fair share
 
 
@@ -61,7 +61,7 @@ def _agrees(smaller: Weighting, larger: list[Weighting], level: Level) -> bool:
         return weighting.within if level else weighting.between
 
     def radius(weighting: Weighting) -> float:
-        return float(_BALL * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
+        return float(_BALL[level] * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
 
     is_inside = all(np.linalg.norm(smaller.mean - each.mean) <= radius(each) for each in larger)
     return is_inside and _keeps_budget(smaller, level)

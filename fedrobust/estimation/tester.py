@@ -1,7 +1,5 @@
 """The paper's tolerant tester: judge candidate means by a few trusted samples."""
 
-import math
-
 import numpy as np
 
 from .arrays import Mask, Matrix
@@ -22,9 +20,10 @@ def condensed(trusted: Table) -> Table:
     """At most 16 means of the samples, which test as well and add little to the Gram matrix."""
     if trusted.rows <= _MAX_GROUPS:
         return trusted
-    groups = trusted.rows // math.ceil(trusted.rows / _MAX_GROUPS)
+    # Shuffled, since samples often come sorted by class or in a repeating order.
+    groups = np.array_split(np.random.default_rng(0).permutation(trusted.rows), _MAX_GROUPS)
     layers = [
-        np.array([layer[group::groups].mean(axis=0, dtype=np.float64) for group in range(groups)])
+        np.array([layer[group].mean(axis=0, dtype=np.float64) for group in groups])
         for layer in trusted.clients[0]
     ]
     return Table([layers])

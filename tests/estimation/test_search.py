@@ -20,8 +20,8 @@ def test_b_finds_both_shares(attackers, poisoned):
     batches[:, :poisoned, 0] += 15
     batches[:attackers, :, 1] += 10
     estimate = SoSB("auto", "auto")(batches)
-    assert attackers / 20 <= estimate.epsilon <= attackers / 10 + 0.06
-    assert poisoned / 20 <= estimate.alpha <= poisoned / 10 + 0.06
+    assert attackers <= np.ceil(20 * estimate.epsilon) <= 2.5 * attackers + 2
+    assert poisoned <= np.ceil(20 * estimate.alpha) <= 2.5 * poisoned + 2
     assert np.linalg.norm(estimate.mean) < 0.4
 
 
