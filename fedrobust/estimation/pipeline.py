@@ -132,8 +132,8 @@ def _suggest_epsilon(weighting: Weighting, notes: list[str]) -> float | None:
     # One to spare, since attackers that hide are not counted.
     suggestion = min(math.ceil(100 * min(suspects + 1, most) / clients - 1e-9) / 100, 0.499)
     notes.append(
-        f"{suspects} of {clients} clients stand apart from the rest, but epsilon="
-        f"{problem.epsilon:g} allows for {problem.attackers}; try epsilon={suggestion:g}"
+        f"{suspects} of {clients} clients stand apart from the rest: more attackers than "
+        f'epsilon={problem.epsilon:.3g} allows; set epsilon={suggestion:g} or "auto"'
     )
     return suggestion
 

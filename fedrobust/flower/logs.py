@@ -42,11 +42,6 @@ def log_round(report: RoundReport) -> None:
             _method(report),
             some(names) or "none",
         )
-    if report.suggested_epsilon is not None:
-        warn(
-            f"round {report.server_round} shows more attackers than epsilon={report.epsilon:.3g} "
-            f'allows; set epsilon={report.suggested_epsilon:.3g} or "auto"'
-        )
     log_faults(report.rejected, report.notes)
     if report.mended:
         layers = (f"{quote(key)} ({count})" for key, count in report.mended.items())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fedrobust.lab.attacks import Scene
 from .adversary import worst_batch_error, worst_error
 from .populations import sample_batches
 from .runner import Row
+from .summaries import grouped, markdown_table, means, panels
 
 DATA = ("Gaussian", "log-normal", "MNIST, Dirichlet 1", "MNIST, Dirichlet 0.1")
 _EPSILONS = (0.0, 0.05, 0.1, 0.2, 0.3)
@@ -59,3 +61,25 @@ def measure(system: str, data: str, epsilon: float, alpha: float, seed: int, rul
     else:
         error = float(np.linalg.norm(aggregate(batches) - truth))
     return {"worst_error": error}
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    by_panel, body = grouped(rows, "system", "data"), []
+    with panels(picture, len(by_panel), 4, (3.0, 2.8)) as all_axes:
+        for axes, ((system, data), cells) in zip(all_axes, by_panel.items(), strict=True):
+            by_rule = grouped(cells, "rule")
+            errors = {r: means(by_rule[r], "worst_error", "epsilon", "alpha") for r in by_rule}
+            told = errors.pop("told")
+            names = [f"{e:g}" if system == "SoS-A" else f"{e:g}\n{a:g}" for e, a in told]
+            body.append([system, data])
+            for rule, curve in errors.items():
+                ratios = [curve[cell] / told[cell] for cell in told]
+                axes.plot(names, ratios, "o-", label=rule)
+                body[-1].append(f"{max(ratios):.2f}")
+            axes.axhline(1, color="grey", linewidth=0.8)
+            label = "true ε" if system == "SoS-A" else "true ε over true α"
+            axes.set(title=f"{system}: {data}", xlabel=label, ylim=(0.5, 2.5))
+        for axes in all_axes[::4]:
+            axes.set_ylabel("worst error ÷ that when told")
+        all_axes[0].legend()
+    return markdown_table(["Aggregator", "Data", *_RULES[1:]], body)

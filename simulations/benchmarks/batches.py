@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from fedrobust.estimation.arrays import Matrix
 from fedrobust.estimation.budget import most_corrupt
 
 from .adversary import worst_batch_error
-from .rules import BATCH_RULES, make_batch_rule
+from .rules import BATCH_RULES, OURS_B, make_batch_rule
 from .runner import Row
+from .summaries import grouped, line_style, markdown_table, means, panels
 
 _SHAPE_KEYS = ("clients", "samples", "dimension", "epsilon", "alpha")
 _SHAPES = (
@@ -57,3 +59,23 @@ def measure(
     aggregate = make_batch_rule(rule, epsilon, alpha)
     error, attack = worst_batch_error(batches, attackers, poisoned, aggregate, clean_mean)
     return {"worst_error": error, "worst_attack": attack}
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    by_data = grouped(rows, "data")
+    table: dict[tuple[float, ...], list[str]] = {}
+    with panels(picture, len(by_data), 3, (3.6, 3.6)) as all_axes:
+        for axes, (data, cells) in zip(all_axes, by_data.items(), strict=True):
+            by_rule = grouped(cells, "rule")
+            errors = {rule: means(by_rule[rule], "worst_error", *_SHAPE_KEYS) for rule in by_rule}
+            for rule, curve in errors.items():
+                names = ["{}×{}×{}\nε {:g}, α {:g}".format(*shape) for shape in curve]
+                axes.plot([*curve.values()], names, "o", label=rule, **line_style(rule))
+            axes.set(title=data, xscale="log", xlabel="worst error")
+            axes.tick_params(labelleft=axes is all_axes[0], labelsize=8)
+            for shape, ours in errors.pop(OURS_B).items():
+                best = min(curve[shape] for curve in errors.values())
+                table.setdefault(shape, []).append(f"{ours / best:.2f}")
+        all_axes[-1].legend(fontsize=8)
+    body = ([*shape, *ratios] for shape, ratios in table.items())
+    return markdown_table(["N", "n", "d", "ε", "α", *by_data], body)

@@ -11,7 +11,8 @@ from fedrobust.lab.attacks import Rule, Scene, craft, strengths
 CLIENTS = 20
 LEARNING_RATE = 0.3
 _BATCH = 32
-_MOMENTUM = 0.9
+MOMENTUM = 0.9
+DIVERGED = 1e4  # A model with larger weights is left as it is, before it overflows.
 _FULL_SEARCH_EVERY = 30  # rounds; in between, the strength moves one step at a time
 _STEP = 1.25
 # The other side of these would help the model.
@@ -69,9 +70,9 @@ def train(
         labels, bad = digits.labels[rows], attackers(step)
         if attacker.name == "label-flip":
             labels[:bad] = mnist.CLASSES - 1 - labels[:bad]
-        if np.abs(model).max() < 1e4:  # Past this the run has diverged, and would overflow.
+        if np.abs(model).max() < DIVERGED:
             gradients = mnist.gradient(model, digits.images[rows], labels)
-            momenta += (1 - _MOMENTUM) * (gradients - momenta)
+            momenta += (1 - MOMENTUM) * (gradients - momenta)
             model = model + attacker.aggregate(-LEARNING_RATE * momenta, bad, rule)
         if step % 10 == 9:
             curve.append(100 * mnist.accuracy(model, test))

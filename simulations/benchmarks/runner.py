@@ -1,8 +1,7 @@
 """Run a benchmark's jobs, and keep each result in a CSV file as it arrives."""
 
 import csv
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -18,15 +17,9 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Benchmark:
-    """`jobs(quick, first_seed)` lists keywords for `measure`, which returns more columns.
+    """A `timed` benchmark has the machine to itself."""
 
-    `present(rows, picture)` draws the picture and returns a Markdown summary. A `timed` benchmark
-    has the machine to itself.
-    """
-
-    jobs: Callable[[bool, int], Iterable[Row]]
     measure: Callable[..., Row]
-    present: Callable[[list[Row], Path], str]
     timed: bool = False
 
 
@@ -41,7 +34,8 @@ def collect(benchmark: Benchmark, jobs: Sequence[Row], path: Path, workers: int)
             if not file.tell():
                 writer.writeheader()
             writer.writerow(row)
-    return read_rows(path)
+    found = {tuple(row[key] for key in jobs[0]): row for row in read_rows(path)}
+    return [found[tuple(job.values())] for job in jobs]
 
 
 def _results(benchmark: Benchmark, jobs: list[Row], workers: int) -> Iterator[Row]:
@@ -71,16 +65,3 @@ def _parse(text: str) -> int | float | str:
         except ValueError:
             continue
     return text
-
-
-def grouped(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
-    """Rows by the value of one key, or by the tuple of several, in order of first appearance."""
-    groups = defaultdict(list)
-    for row in rows:
-        groups[tuple(row[key] for key in keys) if len(keys) > 1 else row[keys[0]]].append(row)
-    return dict(groups)
-
-
-def markdown_table(header: Sequence[object], body: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *body]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

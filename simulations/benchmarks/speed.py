@@ -19,7 +19,8 @@ from fedrobust import FedRobust, SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix
 
 from .replies import ATTACKERS, Round, Shape
-from .runner import Row, markdown_table
+from .runner import Row
+from .summaries import markdown_table, panels
 
 Contender = Callable[[], Callable[[], object]]  # sets a run up, and returns it
 
@@ -112,3 +113,43 @@ def _extra_memory(run: Callable[[], object]) -> float:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 2**20
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    def name(row: Row) -> str:
+        batch = f" × {row['samples']}" if row["samples"] > 1 else ""
+        return f"SoS-{'B' if batch else 'A'}, {row['clients']:,}{batch} × {row['parameters']:,}"
+
+    def cell(value: float, digits: int) -> str:
+        return "–" if math.isnan(value) else f"{value:,.{digits}f}"
+
+    def ratios(base: str, columns: tuple[str, ...]) -> str:
+        body = (
+            [name(r), f"{r[f'{base} s']:.2f}"]
+            + [cell(r[f"{column} s"] / r[f"{base} s"], 2) for column in columns]
+            for r in rows
+        )
+        return markdown_table(["Round", f"{base}, s", *(f"{c} ÷ {base}" for c in columns)], body)
+
+    rules = ("ours", "FedAvg", *_PEERS)
+    memory = (
+        [name(r), cell(r["clients"] * r["samples"] * r["parameters"] / 2**18, 0)]
+        + [cell(r[f"{rule} MiB"], 0) for rule in rules]
+        for r in rows
+    )
+    with panels(picture, len(rows), 4, (3.1, 2.2)) as all_axes:
+        for axes, row in zip(all_axes, rows, strict=True):
+            shown = [rule for rule in (*rules, "floor") if not math.isnan(row[f"{rule} s"])]
+            colours = ["black" if rule == "ours" else "grey" for rule in shown]
+            bars = axes.barh(shown, [row[f"{rule} s"] for rule in shown], color=colours)
+            axes.bar_label(bars, fmt="%.2f", fontsize=8)
+            axes.set_title(name(row), fontsize=9)
+            axes.set(xlabel="seconds", xmargin=0.25)
+            axes.invert_yaxis()
+    return "\n\n".join(
+        [
+            ratios("FedAvg", ("ours", "floor", *_PEERS)),
+            ratios("ours", ("floor", *_VARIANTS)),
+            markdown_table(["Round", "Replies, MiB", *rules], memory),
+        ]
+    )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
 
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.peers import applies
@@ -10,6 +11,7 @@ from fedrobust.lab.peers import applies
 from .federation import CLIENTS, train
 from .rules import RULES, make_rule
 from .runner import Row
+from .summaries import accuracy_maps, accuracy_table
 
 SKEWS = (math.inf, 1.0, 0.1)
 _SHARES = (0.0, 0.1, 0.2, 0.3)
@@ -48,3 +50,8 @@ def measure(epsilon: float, skew: float, rule: str, attack: str, seed: int, roun
         aggregate, attack if attackers else "ipm", lambda _: attackers, skew, seed, rounds
     )
     return {"accuracy": curve[-1]}
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    accuracy_maps(rows, "epsilon", "ε", picture)
+    return accuracy_table(rows, "epsilon", "ε")

@@ -61,7 +61,7 @@ def test_trusted_samples_out_of_range_fail_the_test_and_nothing_else():
 def test_too_many_attackers_bring_a_suggestion_that_works(dimension, distance):
     updates, honest = attacked(0, 40, 12, dimension, distance)
     estimate = SoSA(0.1)(updates)
-    assert 0.3 <= estimate.suggested_epsilon <= 0.4 and "allows for 4" in estimate.notes[0]
+    assert 0.3 <= estimate.suggested_epsilon <= 0.4 and "12 of 40" in estimate.notes[0]
     again = SoSA(estimate.suggested_epsilon)(updates)
     assert again.suggested_epsilon is None and error_in_spreads(again.mean, honest) < 1
 

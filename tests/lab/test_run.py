@@ -122,7 +122,7 @@ def test_sos_b_removes_poison_that_is_in_every_batch():
 def test_auto_withstands_more_attackers_than_the_default_allows(aggregator, trusted):
     options = {"aggregator": aggregator, "attack": "ipm", "attackers": 0.3}
     run = run_in_process(replace(MEAN, epsilon="auto", alpha="auto", trusted=trusted, **options))
-    assert run.outcome < 0.6 < error(**options)
+    assert run.outcome < 0.6 < error(epsilon=0.05, **options)
     for report in run.reports.values():
         assert report.epsilon > 0.25
         assert report.verified is (True if trusted else None)

@@ -1,0 +1,117 @@
+"""The paper's rates: worst error against ε, n, α and N, beside √(ε/n) + √α + √(d/nN)."""
+
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Matrix
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks import Rule
+
+from .adversary import worst_batch_error
+from .rules import OURS, OURS_B, make_batch_rule
+from .runner import Row
+from .summaries import grouped, markdown_table, means, panels
+
+HEAVY, HARD = "Student-t(3)", "lower bound"
+_POOLED = "CAF pooled"
+_SYMBOLS = {"epsilon": "ε", "samples": "n", "alpha": "α", "clients": "N"}
+_KEYS = ("epsilon", "samples", "alpha", "clients", "dimension")
+# The swept values, and the others, chosen so that the swept term is the largest.
+_SWEEPS: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
+    "epsilon": ((0.01, 0.02, 0.04, 0.08, 0.16, 0.32), (0, 16, 1e-5, 1000, 1)),
+    "samples": ((4, 16, 64, 256), (0.2, 0, 1e-5, 100, 1)),
+    "alpha": ((0.01, 0.02, 0.04, 0.08, 0.16, 0.32), (0.02, 400, 0, 50, 1)),
+    "clients": ((50, 100, 200, 400, 800), (0.02, 10, 1e-5, 0, 100)),
+}
+
+
+def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    for (sweep, (values, others)), data in product(_SWEEPS.items(), (HEAVY, HARD)):
+        if (sweep, data) == ("clients", HARD) or (quick and sweep != "samples"):
+            continue  # The lower-bound instances have no term in N.
+        rules = (OURS, OURS_B, _POOLED) if sweep == "samples" else (OURS, OURS_B)
+        seeds = range(1 if quick else 3)
+        for rule, value, seed in product(rules, values[: 2 if quick else None], seeds):
+            cell = dict(zip(_KEYS, others, strict=True)) | {sweep: value}
+            yield {"sweep": sweep, "data": data, "rule": rule, **cell, "seed": first_seed + seed}
+
+
+def measure(
+    sweep: str,
+    data: str,
+    rule: str,
+    epsilon: float,
+    samples: int,
+    alpha: float,
+    clients: int,
+    dimension: int,
+    seed: int,
+) -> Row:
+    """The distance to the distribution's own mean."""
+    rng, shape = np.random.default_rng(seed), (clients, samples, dimension)
+    aggregate = make_batch_rule(rule, epsilon, alpha)
+    attackers, poisoned = most_corrupt(epsilon, clients), int(alpha * samples)
+    if data == HARD:
+        rarity = alpha if sweep == "alpha" else epsilon / samples
+        rare = rng.random(shape) < rarity
+        return {"worst_error": _on_both_hypotheses(aggregate, rare, rarity, attackers, poisoned)}
+    truth = np.full(dimension, 3.0)
+    batches = truth + rng.standard_t(3, shape) / 3**0.5
+    if rule == OURS:  # Its honest clients are shifted, not poisoned: all the attackers' way.
+        batches, poisoned = batches - (alpha / dimension) ** 0.5, 0
+    return {"worst_error": worst_batch_error(batches, attackers, poisoned, aggregate, truth)[0]}
+
+
+def _on_both_hypotheses(
+    rule: Rule, rare: Matrix, rarity: float, attackers: int, poisoned: int
+) -> float:
+    """A sample is 1/√p with probability p, and the adversary zeroes as many of these as it may.
+
+    What is left could as well be corrupted zeros, so no rule is near both means, √p and 0.
+    """
+    rare = rare & (rare.cumsum(axis=1) > poisoned)
+    rare[np.argsort(-rare.sum(axis=(1, 2)))[:attackers]] = False
+    estimate = float(rule(rare / rarity**0.5)[0])
+    return max(abs(estimate - rarity**0.5), abs(estimate))
+
+
+def _slope(curve: dict[float, float]) -> str:
+    return f"{np.polyfit(np.log([*curve]), np.log([*curve.values()]), 1)[0]:+.2f}"
+
+
+def _with_rates(row: Row) -> Row:
+    epsilon, samples, alpha, clients, dimension = (row[key] for key in _KEYS)
+    sampling = (dimension / samples / clients) ** 0.5
+    rate = (epsilon / samples) ** 0.5 + alpha**0.5 + sampling
+    return row | {"rate": rate, "pooled": (epsilon + alpha) ** 0.5 + sampling}
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    by_panel = sorted(
+        grouped(map(_with_rates, rows), "data", "sweep").items(), key=lambda p: p[0][0]
+    )
+    body = []
+    with panels(picture, len(by_panel), 4, (3.2, 3)) as all_axes:
+        for axes, ((data, sweep), cell) in zip(all_axes, by_panel, strict=True):
+            curves = {r: means(v, "worst_error", sweep) for r, v in grouped(cell, "rule").items()}
+            curves["paper's rate"] = rate = means(cell, "rate", sweep)
+            if _POOLED in curves:
+                curves["√(ε + α) + √(d/nN)"] = means(cell, "pooled", sweep)
+            for (name, curve), marks in zip(curves.items(), _marks(len(curves)), strict=True):
+                axes.loglog([*curve], [*curve.values()], marks, label=f"{name}: {_slope(curve)}")
+            axes.set(title=data, xlabel=_SYMBOLS[sweep], ylabel="worst error")
+            axes.set_xticks([*rate], [f"{value:g}" for value in rate])
+            axes.tick_params(which="minor", labelbottom=False)
+            axes.legend(fontsize=7)
+            slopes = (_slope(curves[r]) if r in curves else "–" for r in (OURS, OURS_B, _POOLED))
+            excess = max(curves[r][x] / rate[x] for r in (OURS, OURS_B) for x in rate)
+            body.append([data, _SYMBOLS[sweep], _slope(rate), *slopes, f"{excess:.2f}"])
+    header = ["Data", "Against", "Paper's rate", OURS, OURS_B, _POOLED, "Ours ÷ rate, at most"]
+    return markdown_table(header, body)
+
+
+def _marks(curves: int) -> list[str]:
+    return ["o-", "x-", "k--"] if curves == 3 else ["o-", "x-", "s-", "k--", "k:"]

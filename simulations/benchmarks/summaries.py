@@ -1,0 +1,91 @@
+"""What the benchmarks' tables and pictures share."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .runner import Row
+
+
+def grouped(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
+    """Rows by the value of one key, or by the tuple of several, in order of first appearance."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(row[key] for key in keys) if len(keys) > 1 else row[keys[0]]].append(row)
+    return dict(groups)
+
+
+def means(rows: Iterable[Row], column: str, *keys: str) -> dict[Any, float]:
+    return {key: fmean(row[column] for row in each) for key, each in grouped(rows, *keys).items()}
+
+
+def markdown_table(header: Sequence[object], body: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *body]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+@contextmanager
+def panels(
+    path: Path, count: int, columns: int, size: tuple[float, float] = (3.4, 2.8)
+) -> Iterator[list[Axes]]:
+    """`count` panels of this size in inches, saved to `path` at the end."""
+    columns = min(columns, count)
+    lines = -(-count // columns)
+    figure = Figure((size[0] * columns, size[1] * lines), layout="constrained")
+    yield [figure.add_subplot(lines, columns, index + 1) for index in range(count)]
+    figure.savefig(path, dpi=100)
+
+
+def line_style(rule: str) -> dict[str, Any]:
+    """Ours stand out."""
+    return {"color": "black", "linewidth": 2.2} if rule.startswith("SoS") else {"linewidth": 1.2}
+
+
+def accuracy_map(
+    axes: Axes, title: str, cells: dict[tuple[float, float], float], row_name: str
+) -> None:
+    """Accuracy by (share, skew)."""
+    shares, skews = sorted({k[0] for k in cells}), sorted({k[1] for k in cells}, reverse=True)
+    values = np.array([[cells.get((share, skew), np.nan) for skew in skews] for share in shares])
+    axes.imshow(values, cmap="viridis", vmin=40, vmax=92, aspect="auto")
+    for (line, column), value in np.ndenumerate(values):
+        colour = "black" if value > 72 else "white"
+        axes.text(column, line, f"{value:.0f}", ha="center", va="center", color=colour)
+    axes.set_xticks(range(len(skews)), [skew_name(skew) for skew in skews])
+    axes.set_yticks(range(len(shares)), [f"{share:g}" for share in shares])
+    axes.set(title=title, ylabel=row_name)
+
+
+def skew_name(concentration: float) -> str:
+    return "IID" if np.isinf(concentration) else f"Dir {concentration:g}"
+
+
+def worst_accuracy(rows: list[Row]) -> tuple[float, float]:
+    """Each seed's accuracy under its worst attack: their mean, and its standard error."""
+    worst = [min(row["accuracy"] for row in each) for each in grouped(rows, "seed").values()]
+    return fmean(worst), float(np.std(worst, ddof=len(worst) > 1)) / len(worst) ** 0.5
+
+
+def accuracy_table(rows: list[Row], share: str, symbol: str) -> str:
+    rules = list(grouped(rows, "rule"))
+    body = []
+    for (value, skew), cell in grouped(rows, share, "skew").items():
+        found = {rule: worst_accuracy(each) for rule, each in grouped(cell, "rule").items()}
+        texts = ("{:.1f} ± {:.1f}".format(*found[r]) if r in found else "–" for r in rules)
+        body.append([f"{value:g}", skew_name(skew), *texts])
+    return markdown_table([symbol, "Skew", *rules], body)
+
+
+def accuracy_maps(rows: list[Row], share: str, symbol: str, picture: Path) -> None:
+    by_rule = grouped(rows, "rule")
+    with panels(picture, len(by_rule), 3, (3.2, 2.2)) as all_axes:
+        for axes, (rule, each) in zip(all_axes, by_rule.items(), strict=True):
+            cells = grouped(each, share, "skew")
+            accuracy_map(axes, rule, {k: worst_accuracy(v)[0] for k, v in cells.items()}, symbol)

@@ -1,0 +1,82 @@
+"""Every benchmark runs at its quick size, and its results make sense."""
+
+import pytest
+
+from simulations.benchmarks.__main__ import Name, main
+from simulations.benchmarks.adversary import search
+from simulations.benchmarks.runner import Benchmark, collect, read_rows
+from simulations.benchmarks.summaries import means
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def rows(name):
+        main(Name(name), quick=True, out=tmp_path)
+        assert "| --- |" in capsys.readouterr().out
+        assert (tmp_path / f"{name}-quick.png").read_bytes().startswith(b"\x89PNG")
+        return read_rows(tmp_path / f"{name}-quick.csv")
+
+    return rows
+
+
+def test_rates(run):
+    errors = means(run("rates"), "worst_error", "data", "rule", "samples")
+    for rule in ("SoS-A", "SoS-B"):
+        assert errors["Student-t(3)", rule, 16] < 0.75 * errors["Student-t(3)", rule, 4]
+        assert errors["Student-t(3)", rule, 16] < errors["Student-t(3)", "CAF pooled", 16]
+        assert errors["lower bound", rule, 4] == pytest.approx((0.2 / 4) ** 0.5, rel=0.2)
+
+
+@pytest.mark.parametrize(("name", "ours"), [("one-round", "SoS-A"), ("batches", "SoS-B")])
+def test_ours_keeps_up_with_the_best_peer(run, name, ours):
+    errors = means(run(name), "worst_error", "rule")
+    assert errors.pop(ours) <= 1.05 * min(errors.values())
+
+
+def test_training(run):
+    accuracy = means(run("training"), "accuracy", "rule", "epsilon")
+    assert accuracy["FedAvg", 0.2] < 20 < accuracy["SoS-A", 0.2] < accuracy["FedAvg", 0]
+
+
+def test_poisoned_training(run):
+    accuracy = means(run("poisoned-training"), "accuracy", "rule")
+    assert accuracy["SoS-B"] > accuracy["FedAvg"]
+
+
+def test_adaptive(run):
+    errors = means(run("adaptive"), "worst_error", "system", "rule")
+    assert all(errors[each, "auto"] <= 1.5 * errors[each, "told"] for each in ("SoS-A", "SoS-B"))
+
+
+def test_changing_share(run):
+    accuracy = means(run("changing-share"), "accuracy", "rule")
+    assert accuracy["auto"] > 30 + accuracy["FedAvg"]
+
+
+def test_alarms(run):
+    (row,) = run("alarms")
+    assert row["false"] <= 0.1 and row["true"] >= 0.9
+
+
+def test_speed(run):
+    assert [row["samples"] for row in run("speed") if row["ours s"] and row["floor s"]] == [1, 10]
+
+
+def test_sdp(run):
+    assert [row["fallbacks"] for row in run("sdp")] == [0, 0]
+
+
+def test_the_adversary_finds_a_peak_between_its_grid_points():
+    def damage(family, factor):
+        return abs(factor) * (-2 < factor < 0) if family == "cliff" else 1.0
+
+    worst, family, _ = search(["flat", "cliff"], damage)
+    assert family == "cliff" and 1.85 < worst < 2
+
+
+def test_a_run_resumes_and_returns_only_its_own_jobs(tmp_path):
+    measured = []
+    benchmark = Benchmark(lambda seed: measured.append(seed) or {"square": seed**2})
+    collect(benchmark, [{"seed": 1}, {"seed": 2}], tmp_path / "rows.csv", 1)
+    rows = collect(benchmark, [{"seed": 2}, {"seed": 3}], tmp_path / "rows.csv", 1)
+    assert measured == [1, 2, 3] and [row["square"] for row in rows] == [4, 9]
