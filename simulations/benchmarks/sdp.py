@@ -48,12 +48,13 @@ def present(rows: list[Row], picture: Path) -> str:
         axes.set(xlabel="samples in all", ylabel="seconds a round")
         axes.legend()
     columns = ("first", "median", "longest")
-    return markdown_table(
-        ["Aggregator", "N × n", *(f"{column}, s" for column in columns), "fallbacks"],
+    table = markdown_table(
+        ["Aggregator", "N × n", *(f"{column}, s" for column in columns)],
         (
-            [system, "{clients} × {samples}".format(**row)]
-            + [*(f"{row[column]:.2f}" for column in columns), row["fallbacks"]]
+            [system, "{clients} × {samples}".format(**row), *(f"{row[c]:.2g}" for c in columns)]
             for system, each in systems.items()
             for row in each
         ),
     )
+    fallbacks = sum(row["fallbacks"] for row in rows)
+    return f"{table}\n\nRounds that fell back on the spectral solver: {fallbacks}"

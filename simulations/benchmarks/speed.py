@@ -33,14 +33,14 @@ _ROUNDS = (
     Shape(1000, 100, 384, 1),
 )
 _GROWTH = (Shape(100, 1, 3 * 10**6, 10), Shape(100, 1, 10**7, 10))
+_QUICK = (Shape(20, 1, 10**5, 4), Shape(10, 10, 10**3, 1))
 _PEERS = ("FedMedian", "FedTrimmedAvg", "MultiKrum", "Bulyan")
 _VARIANTS = ("clean", "graded", "NaN", "auto")
 _REPEATS, _PEER_REPEATS = 7, 3
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    quick_rounds = Shape(20, 1, 10**5, 4), Shape(10, 10, 10**3, 1)
-    for shape in quick_rounds if quick else (*_ROUNDS, *_GROWTH):
+    for shape in _QUICK if quick else (*_ROUNDS, *_GROWTH):
         yield asdict(shape) | {"seed": first_seed}
 
 
@@ -94,14 +94,16 @@ def measure(seed: int, **shape: int) -> Row:
     for repeat in range(_REPEATS):
         for name, set_up in runs.items():
             if name not in _PEERS or repeat < _PEER_REPEATS:
-                seconds[name].append(_seconds(set_up()))
+                run = set_up()
+                # BLAS threads spin for a while after a product, and would slow the next run.
+                time.sleep(0.15 if Shape(**shape) not in _QUICK else 0)
+                seconds[name].append(_seconds(run))
     for name in ("ours", "FedAvg", "floor", *_VARIANTS, *_PEERS):
         row[f"{name} s"] = median(seconds.get(name, [math.nan]))
     return row
 
 
 def _seconds(run: Callable[[], object]) -> float:
-    time.sleep(0.15)  # BLAS threads spin for a while after a product, and would slow the next run.
     start = time.perf_counter()
     run()
     return time.perf_counter() - start

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from fedrobust import SoSA, SoSB
-from tests.estimation.answers import SOLVERS, attacked, error_in_spreads
+from tests.estimation.answers import SOLVERS, attacked, error_in_spreads, spread
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -112,3 +112,16 @@ def test_any_values_give_a_mean_inside_the_hull(aggregator, data):
     assert estimate.certificate.error_bound(1.0, 1.0) >= 0
     largest = np.nanmax(np.abs(batches), axis=(0, 1))
     assert (np.abs(estimate.mean) * (1 - 1e-9) <= largest + 1e-300).all()
+
+
+@pytest.mark.parametrize("clients", [2, 3, 7, 40, 41])
+def test_few_wide_rows_give_the_exact_spread(clients):
+    updates = np.random.default_rng(0).standard_normal((clients, 33_000)).astype(np.float32)
+    estimate = SoSA(solver="spectral")(updates)
+    assert estimate.certificate.spread == pytest.approx(spread(updates, estimate.weights), rel=1e-3)
+
+
+def test_a_huge_round_sheds_attackers_in_many_directions():
+    updates = np.random.default_rng(0).standard_normal((9000, 2000), dtype=np.float32)
+    updates[range(1500), np.arange(1500) % 30] += 60
+    assert SoSA()(updates).weights[:1500].sum() < 0.02

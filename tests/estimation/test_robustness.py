@@ -1,7 +1,10 @@
+from itertools import product
+
 import numpy as np
 import pytest
 
 from fedrobust import SoSA, SoSB
+from fedrobust.lab.peers import BATCH_PEERS
 from tests.estimation.answers import SOLVERS, attacked, error_in_spreads
 
 DISTANCES = [1, 2, 3, 5, 8, 12, 20, 40, 1e3, 1e12]
@@ -58,3 +61,28 @@ def test_wild_clients_do_not_distract_b_from_the_poison(scale):
     batches[:8] -= batches[:8].mean(axis=1, keepdims=True)
     estimate = SoSB(0.2, 0.1)(batches)
     assert abs(estimate.mean[0]) < 0.3 and estimate.certificate.within_spread < 3.2
+
+
+@pytest.mark.parametrize(
+    ("shift", "shape", "epsilon", "alpha", "limit"),
+    [
+        (0, (20, 10, 8), 0.1, 0.1, 1.05),
+        (0.5, (20, 10, 8), 0.1, 0.1, 1.05),
+        (0, (20, 100, 4), 0.3, 0.02, 0.85),
+        (0.5, (20, 100, 4), 0.3, 0.02, 1.05),  # Shifts do not shrink as batches grow.
+    ],
+)
+def test_b_against_the_best_baseline_over_poison_sizes(shift, shape, epsilon, alpha, limit):
+    rng = np.random.default_rng(0)
+    clean = rng.standard_normal(shape) + shift * rng.standard_normal((shape[0], 1, shape[2]))
+    f, a = round(epsilon * shape[0]), round(alpha * shape[1])
+    errors = []
+    for poison, push in product([1, 2, 3, 5, 8, 100], [0.1, 0.3, 1, 2, 4]):
+        batches = clean.copy()
+        batches[:, :a, 0] += poison
+        batches[:f, :, 0] += push
+        means = [rule(batches, f, a) for rule in BATCH_PEERS.values()]
+        means.append(SoSB(epsilon, alpha)(batches).mean)
+        errors.append(np.linalg.norm(means - clean[f:].mean(axis=(0, 1)), axis=1))
+    *baselines, ours = np.max(errors, axis=0)
+    assert ours <= limit * min(baselines)
