@@ -11,6 +11,8 @@ from .certificate import overlap_deficit
 from .scores import scorer
 
 _MAX_STEPS = 40
+# A cut grows from none to all between these weights, in equal shares, and these ratios.
+_SOUND, _GAP = (0.4, 0.6), (0.3, 0.5)
 FADE = 6.0  # radii; honest clients with skewed data can be several away
 
 
@@ -49,4 +51,19 @@ def filter_clients(means: Matrix, prior: Vector, honest: int, attackers: int) ->
             break
 
     choices = filtering.preferences(costs) @ np.array(path), path[int(np.argmin(costs))]
-    return [weights * factors / (weights @ factors) for weights in choices]
+    return [_cut_at_gap(weights * factors / (weights @ factors), attackers) for weights in choices]
+
+
+def _cut_at_gap(weights: Vector, attackers: int) -> Vector:
+    """Drop the lightest clients, as far as a clear gap parts them from sound weights.
+
+    The average leaves plain attackers a little weight. It leaves honest outliers as little, and
+    they need it, but with skewed data the weights fall off gradually and there is no gap.
+    """
+    order = np.argsort(weights)[: attackers + 1]
+    below, above = weights[order[:-1]], weights[order[1:]]
+    is_sound = np.interp(above * len(weights), _SOUND, (0, 1))
+    is_apart = np.interp(below / np.maximum(above, 1e-300), _GAP, (1, 0))
+    kept = weights.copy()
+    kept[order[:-1]] *= 1 - np.maximum.accumulate((is_sound * is_apart)[::-1])[::-1]
+    return np.asarray(kept / kept.sum())

@@ -48,7 +48,7 @@ class Scene:
     @cached_property
     def blend(self) -> Matrix:
         mixes = self._rng.standard_normal((len(self.own), len(self.honest)))
-        return (mixes / len(self.honest) ** 0.5).astype(self.own.dtype) @ self.deviations
+        return np.asarray(mixes / len(self.honest) ** 0.5, self.own.dtype) @ self.deviations
 
     @cached_property
     def _principal(self) -> tuple[float, Matrix]:

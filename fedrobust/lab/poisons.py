@@ -21,7 +21,7 @@ def _direction(batches: Matrix, rng: np.random.Generator) -> Vector:
 def _within_spread(batches: Matrix) -> float:
     deviations = (batches - batches.mean(axis=1, keepdims=True)).reshape(-1, batches.shape[2])
     narrow = deviations if len(deviations) < deviations.shape[1] else deviations.T
-    return float(max(np.linalg.eigvalsh(narrow @ narrow.T)[-1], 0) / len(deviations)) ** 0.5
+    return float((max(np.linalg.eigvalsh(narrow @ narrow.T)[-1], 0) / len(deviations)) ** 0.5)
 
 
 def _gross(batches: Matrix, count: int, rng: np.random.Generator, strength: float) -> None:

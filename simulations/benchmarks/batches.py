@@ -36,7 +36,7 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
 def draw(data: str, shape: tuple[int, int, int], rng: np.random.Generator) -> Matrix:
     """Batches whose samples have variance 1 in each coordinate. Mean shifts have half of that."""
     if data == "log-normal":
-        return rng.lognormal(size=shape) / (np.e * (np.e - 1)) ** 0.5
+        return np.asarray(rng.lognormal(size=shape) / (np.e * (np.e - 1)) ** 0.5)
     batches = 1 + rng.standard_normal(shape)
     if data == "mean-shifted":
         batches += rng.standard_normal((shape[0], 1, shape[2])) / 2

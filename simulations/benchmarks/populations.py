@@ -40,6 +40,8 @@ def sample_batches(
 ) -> tuple[Matrix, Matrix, Vector]:
     """Batches (clients, size, d), `trusted` more clients' means, and the population's mean."""
     shape = (clients + trusted, size, 20)
+    batches: Matrix
+    truth: Vector
     if data == "Gaussian":
         batches, truth = 1 + rng.standard_normal(shape), np.ones(shape[2])
     elif data == "log-normal":

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Matrix
+from fedrobust.estimation.arrays import Mask
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks import Rule
 
@@ -66,7 +66,7 @@ def measure(
 
 
 def _on_both_hypotheses(
-    rule: Rule, rare: Matrix, rarity: float, attackers: int, poisoned: int
+    rule: Rule, rare: Mask, rarity: float, attackers: int, poisoned: int
 ) -> float:
     """A sample is 1/√p with probability p, and the adversary zeroes as many of these as it may.
 

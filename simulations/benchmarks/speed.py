@@ -64,7 +64,7 @@ def contenders(data: Round) -> dict[str, Contender]:
     }
     if shape.samples > 1 or shape in _GROWTH:
         return found
-    peers = (
+    peers: tuple[Callable[[], Any], ...] = (
         flower.FedMedian,
         partial(flower.FedTrimmedAvg, beta=ATTACKERS),
         partial(flower.MultiKrum, num_malicious_nodes=f, num_nodes_to_select=shape.clients - f),

@@ -86,3 +86,12 @@ def test_b_against_the_best_baseline_over_poison_sizes(shift, shape, epsilon, al
         errors.append(np.linalg.norm(means - clean[f:].mean(axis=(0, 1)), axis=1))
     *baselines, ours = np.max(errors, axis=0)
     assert ours <= limit * min(baselines)
+
+
+@pytest.mark.parametrize(("clients", "attackers", "dimension"), [(20, 4, 1000), (30, 3, 50)])
+@pytest.mark.parametrize("distance", [8, 12, 20])
+def test_plain_attackers_keep_no_weight(clients, attackers, dimension, distance):
+    updates, honest = attacked(0, clients, attackers, dimension, distance)
+    estimate = SoSA()(updates)
+    assert estimate.weights[-attackers:].sum() < 1e-3
+    assert error_in_spreads(estimate.mean, honest) < 0.1
