@@ -48,19 +48,18 @@ def line_style(rule: str) -> dict[str, Any]:
     return {"color": "black", "linewidth": 2.2} if rule.startswith("SoS") else {"linewidth": 1.2}
 
 
-def accuracy_map(
-    axes: Axes, title: str, cells: dict[tuple[float, float], float], row_name: str
-) -> None:
+def _accuracy_map(axes: Axes, title: str, cells: dict[tuple[float, float], float]) -> None:
     """Accuracy by (share, skew)."""
     shares, skews = sorted({k[0] for k in cells}), sorted({k[1] for k in cells}, reverse=True)
-    values = np.array([[cells.get((share, skew), np.nan) for skew in skews] for share in shares])
+    values = np.array([[cells[share, skew] for skew in skews] for share in shares])
     axes.imshow(values, cmap="viridis", vmin=40, vmax=92, aspect="auto")
     for (line, column), value in np.ndenumerate(values):
-        colour = "black" if value > 72 else "white"
-        axes.text(column, line, f"{value:.0f}", ha="center", va="center", color=colour)
+        colour = "white" if value < 72 else "black"
+        text = "–" if np.isnan(value) else f"{value:.0f}"
+        axes.text(column, line, text, ha="center", va="center", color=colour)
     axes.set_xticks(range(len(skews)), [skew_name(skew) for skew in skews])
     axes.set_yticks(range(len(shares)), [f"{share:g}" for share in shares])
-    axes.set(title=title, ylabel=row_name)
+    axes.set_title(title)
 
 
 def skew_name(concentration: float) -> str:
@@ -88,4 +87,6 @@ def accuracy_maps(rows: list[Row], share: str, symbol: str, picture: Path) -> No
     with panels(picture, len(by_rule), 3, (3.2, 2.2)) as all_axes:
         for axes, (rule, each) in zip(all_axes, by_rule.items(), strict=True):
             cells = grouped(each, share, "skew")
-            accuracy_map(axes, rule, {k: worst_accuracy(v)[0] for k, v in cells.items()}, symbol)
+            found = {key: worst_accuracy(cell)[0] for key, cell in cells.items()}
+            _accuracy_map(axes, rule, dict.fromkeys(grouped(rows, share, "skew"), np.nan) | found)
+            axes.set_ylabel(symbol)

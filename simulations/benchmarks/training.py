@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
+import numpy as np
+
+from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.peers import applies
 
@@ -16,6 +19,7 @@ from .summaries import accuracy_maps, accuracy_table
 SKEWS = (math.inf, 1.0, 0.1)
 _SHARES = (0.0, 0.1, 0.2, 0.3)
 _CALM_BUDGET = 0.2  # What the rules are told when nobody attacks.
+_ORACLE = "Honest only"  # no rule: the mean of just the honest clients
 _ATTACKS = (
     "sign-flip",
     "label-flip",
@@ -34,24 +38,28 @@ _ATTACKS = (
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     shares, skews = ((0.0, 0.2), (1.0,)) if quick else (_SHARES, SKEWS)
-    for epsilon, skew, rule in product(shares, skews, RULES):
+    for epsilon, skew, rule in product(shares, skews, (*RULES, _ORACLE)):
         if not applies(rule, CLIENTS, most_corrupt(epsilon or _CALM_BUDGET, CLIENTS)):
             continue
-        attacks = (("ipm",) if quick else _ATTACKS) if epsilon else ("none",)
+        attacks = (("ipm",) if quick else _ATTACKS) if epsilon and rule != _ORACLE else ("none",)
         for attack, seed in product(attacks, range(1 if quick else 3)):
             cell = {"epsilon": epsilon, "skew": skew, "rule": rule, "attack": attack}
             yield cell | {"seed": first_seed + seed, "rounds": 10 if quick else 150}
 
 
 def measure(epsilon: float, skew: float, rule: str, attack: str, seed: int, rounds: int) -> Row:
-    aggregate = make_rule(rule, epsilon or _CALM_BUDGET)
     attackers = most_corrupt(epsilon, CLIENTS)
-    curve = train(
-        aggregate, attack if attackers else "ipm", lambda _: attackers, skew, seed, rounds
-    )
+
+    def aggregate(updates: Matrix) -> Vector:
+        if rule == _ORACLE:
+            return np.asarray(updates[attackers:].mean(axis=0))
+        return make_rule(rule, epsilon or _CALM_BUDGET)(updates)
+
+    attack = "free-rider" if attack == "none" else attack  # Nobody sends it, or nobody reads it.
+    curve = train(aggregate, attack, lambda _: attackers, skew, seed, rounds)
     return {"accuracy": curve[-1]}
 
 
 def present(rows: list[Row], picture: Path) -> str:
-    accuracy_maps(rows, "epsilon", "ε", picture)
+    accuracy_maps([row for row in rows if row["rule"] != _ORACLE], "epsilon", "ε", picture)
     return accuracy_table(rows, "epsilon", "ε")
