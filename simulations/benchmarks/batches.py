@@ -76,6 +76,6 @@ def present(rows: list[Row], picture: Path) -> str:
             for shape, ours in errors.pop(OURS_B).items():
                 best = min(curve[shape] for curve in errors.values())
                 table.setdefault(shape, []).append(f"{ours / best:.2f}")
-        all_axes[-1].legend(fontsize=8)
+        all_axes[-1].legend(fontsize=8, loc="lower center")
     body = ([*shape, *ratios] for shape, ratios in table.items())
     return markdown_table(["N", "n", "d", "ε", "α", *by_data], body)
