@@ -42,7 +42,7 @@ def filter_clients(means: Matrix, prior: Vector, honest: int, attackers: int) ->
         # Dividing by the overlap stops a tight group of attackers from looking best.
         overlap = 1 - overlap_deficit(weights[live], honest)
         path.append(weights)
-        costs.append(level / overlap if overlap > 0 else math.inf)
+        costs.append(level / overlap if overlap > filtering.NO_OVERLAP else math.inf)
         room = float(mass.sum()) - least
         if room < 1e-6 or not level:
             break

@@ -8,6 +8,7 @@ import numpy as np
 from .anchors import shrinkage
 from .arrays import Indices, Vector
 
+NO_OVERLAP = 1e-6  # Identical attackers alone have no spread, and an overlap of rounding error.
 _DEPTH = 2.5  # budgets of mass that a path may take
 _STRIDE = 0.3  # of the budget: the most mass that one step takes
 _TOP = 0.1  # of the budget: the mass whose scores count as the highest

@@ -47,7 +47,7 @@ def filter_samples(
         overlap = 1 - float(shares @ batch_deficits(weights, sizes, clean))
         path.append(weights)
         standings.append(standing)
-        costs.append(level / overlap**0.5 if overlap > 0 else math.inf)
+        costs.append(level / overlap**0.5 if overlap > filtering.NO_OVERLAP else math.inf)
         room = np.maximum(group_sums(mass, sizes) - least, 0)
         pooled = shares / sizes
         budget, spare = float(pooled @ budgets), float(pooled @ room)

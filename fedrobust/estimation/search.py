@@ -16,7 +16,9 @@ LARGEST = 0.48
 GRID = (*(LARGEST / 2**halvings for halvings in range(7)), 0.0)
 # The share of the certificate's radius that is used. The whole radius would hold for certain,
 # but would let an attacker have a guess accepted at several times the error.
-_BALL = (0.15, 0.4)  # by level
+# Too little mistakes the bias of filtering skewed data for an attack; cleaned batch means have
+# hardly any, and samples the most.
+_BALL_A, _BALLS_B = 0.32, (0.15, 0.4)
 _DROPPED = 0.2  # of a fair share
 
 
@@ -61,7 +63,8 @@ def _agrees(smaller: Weighting, larger: list[Weighting], level: Level) -> bool:
         return weighting.within if level else weighting.between
 
     def radius(weighting: Weighting) -> float:
-        return float(_BALL[level] * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
+        ball = _BALLS_B[level] if weighting.problem.cloud.sizes.max() > 1 else _BALL_A
+        return float(ball * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
 
     is_inside = all(np.linalg.norm(smaller.mean - each.mean) <= radius(each) for each in larger)
     return is_inside and _keeps_budget(smaller, level)

@@ -21,13 +21,17 @@ _EPSILONS = (0.0, 0.05, 0.1, 0.2, 0.3)
 _PAIRS = ((0.0, 0.0), (0.0, 0.1), (0.0, 0.2), (0.1, 0.05), (0.2, 0.0), (0.3, 0.2))
 _RULES = ("told", "auto", "auto, trusted", "assume 0.45")
 _TRUSTED = 16
+_CROWD = "SoS-A, N = 1000"  # With so many clients, little sampling error hides a bias.
+_SIZES = {"SoS-A": (40, 1), _CROWD: (1000, 1), "SoS-B": (20, 20)}
 _FAMILIES = list(product(("alie", "mimic", "hide-top", "hide-mean", "graded"), ("none", "own")))
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    cells = [("SoS-A", epsilon, 0.0) for epsilon in _EPSILONS]
+    cells = [(system, epsilon, 0.0) for system in ("SoS-A", _CROWD) for epsilon in _EPSILONS]
     cells += [("SoS-B", *pair) for pair in _PAIRS]
     for (system, epsilon, alpha), data in product(cells, DATA):
+        if system == _CROWD and data.startswith("MNIST"):
+            continue
         if quick and (epsilon, alpha, data) != (0.0, 0.0, "Gaussian"):
             continue
         for seed, rule in product(range(1 if quick else 3), _RULES):
@@ -37,7 +41,7 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
 
 def measure(system: str, data: str, epsilon: float, alpha: float, seed: int, rule: str) -> Row:
     """The distance to the population's mean, so that a run with no attack has an error too."""
-    clients, samples = (40, 1) if system == "SoS-A" else (20, 20)
+    clients, samples = _SIZES[system]
     batches, trusted, truth = sample_batches(
         data, clients, samples, _TRUSTED, np.random.default_rng(seed)
     )
@@ -49,7 +53,7 @@ def measure(system: str, data: str, epsilon: float, alpha: float, seed: int, rul
         a, b = SoSA(0.45), SoSB(0.45, 0.45)
 
     def aggregate(sent: Matrix) -> Vector:
-        aggregator = a if system == "SoS-A" else b
+        aggregator = b if system == "SoS-B" else a
         return aggregator(sent, trusted=trusted if rule == "auto, trusted" else None).mean
 
     if system == "SoS-B":
@@ -64,20 +68,21 @@ def measure(system: str, data: str, epsilon: float, alpha: float, seed: int, rul
 
 
 def present(rows: list[Row], picture: Path) -> str:
+    rows = sorted(rows, key=lambda row: row["system"] == _CROWD)
     by_panel, body = grouped(rows, "system", "data"), []
-    with panels(picture, len(by_panel), 4, (3.0, 2.8)) as all_axes:
+    with panels(picture, len(by_panel), 4, (3.1, 2.6)) as all_axes:
         for axes, ((system, data), cells) in zip(all_axes, by_panel.items(), strict=True):
             by_rule = grouped(cells, "rule")
             errors = {r: means(by_rule[r], "worst_error", "epsilon", "alpha") for r in by_rule}
             told = errors.pop("told")
-            names = [f"{e:g}" if system == "SoS-A" else f"{e:g}\n{a:g}" for e, a in told]
+            names = [f"{e:g}\n{a:g}" if system == "SoS-B" else f"{e:g}" for e, a in told]
             body.append([system, data])
             for rule, curve in errors.items():
                 ratios = [curve[cell] / told[cell] for cell in told]
                 axes.plot(names, ratios, "o-", label=rule)
                 body[-1].append(f"{max(ratios):.2f}")
             axes.axhline(1, color="grey", linewidth=0.8)
-            label = "true ε" if system == "SoS-A" else "true ε over true α"
+            label = "true ε over true α" if system == "SoS-B" else "true ε"
             axes.set(title=f"{system}: {data}", xlabel=label, ylim=(0.5, 2.5))
         for axes in all_axes[::4]:
             axes.set_ylabel("worst error ÷ that when told")

@@ -95,3 +95,11 @@ def test_plain_attackers_keep_no_weight(clients, attackers, dimension, distance)
     estimate = SoSA()(updates)
     assert estimate.weights[-attackers:].sum() < 1e-3
     assert error_in_spreads(estimate.mean, honest) < 0.1
+
+
+@pytest.mark.parametrize("epsilon", [0.45, 0.48, 0.49])
+@pytest.mark.parametrize("distance", [0.3, 0.6, 1, 1.5])
+def test_identical_attackers_in_the_middle_never_get_all_the_weight(epsilon, distance):
+    updates, _ = attacked(0, 200, 40, 20, distance)
+    estimate = SoSA(epsilon)(updates)
+    assert estimate.weights[-40:].sum() < 0.6 and estimate.certificate.deficit < 0.9

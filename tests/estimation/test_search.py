@@ -69,3 +69,12 @@ def test_too_many_attackers_bring_a_suggestion_that_works(dimension, distance):
 def test_honest_skewed_rounds_rarely_bring_one():
     rounds = np.random.default_rng(0).lognormal(size=(200, 20, 10))
     assert sum(SoSA(0.1)(updates).suggested_epsilon is not None for updates in rounds) <= 6
+
+
+def test_the_search_keeps_the_tail_of_a_large_skewed_crowd():
+    rounds = np.random.default_rng(0).lognormal(size=(10, 1000, 10))
+    told, auto, cautious = (
+        np.mean([np.linalg.norm(SoSA(epsilon)(each).mean - np.exp(0.5)) for each in rounds])
+        for epsilon in (0, "auto", 0.45)
+    )
+    assert auto < 1.5 * told < cautious
