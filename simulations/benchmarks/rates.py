@@ -105,7 +105,8 @@ def present(rows: list[Row], picture: Path) -> str:
             axes.set(title=data, xlabel=_SYMBOLS[sweep], ylabel="worst error")
             axes.set_xticks([*rate], [f"{value:g}" for value in rate])
             axes.tick_params(which="minor", labelbottom=False)
-            axes.legend(fontsize=7)
+            axes.set_ylim(bottom=axes.get_ylim()[0] / 2)  # room for the legend
+            axes.legend(fontsize=7, loc="lower left" if _SYMBOLS[sweep] in "nN" else "lower right")
             slopes = (_slope(curves[r]) if r in curves else "–" for r in (OURS, OURS_B, _POOLED))
             excess = max(curves[r][x] / rate[x] for r in (OURS, OURS_B) for x in rate)
             body.append([data, _SYMBOLS[sweep], _slope(rate), *slopes, f"{excess:.2f}"])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from .runner import Row
 
@@ -40,6 +41,11 @@ def panels(
     lines = -(-count // columns)
     figure = Figure((size[0] * columns, size[1] * lines), layout="constrained")
     yield [figure.add_subplot(lines, columns, index + 1) for index in range(count)]
+    for axes in figure.axes:
+        if axes.get_yscale() == "log":
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.tick_params(which="minor", labelleft=False)
     figure.savefig(path, dpi=100)
 
 
