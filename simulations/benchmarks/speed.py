@@ -70,7 +70,11 @@ def contenders(data: Round) -> dict[str, Contender]:
         partial(flower.MultiKrum, num_malicious_nodes=f, num_nodes_to_select=shape.clients - f),
         partial(flower.Bulyan, num_malicious_nodes=f),
     )
-    return found | {name: partial(strategy, make) for name, make in zip(_PEERS, peers, strict=True)}
+    if shape.clients > 1000:  # The last two build N² Python integers, which takes gigabytes.
+        peers = peers[:2]
+    return found | {
+        name: partial(strategy, make) for name, make in zip(_PEERS, peers, strict=False)
+    }
 
 
 class _TwoNodes:
