@@ -19,6 +19,7 @@ cp: Any = cvxpy  # Its atoms are not typed.
 _TOLERANCE = 1e-3
 _DIGITS = 5  # SCS would blow rounding noise in its input up to its tolerance.
 _MAX_ITERATIONS = 2500
+_DRIFT = 1.0  # the price of moving the mean, beside that of moving the weights
 _CACHED_ROWS = 40  # Larger programs compile in a fraction of their solving time, and are big.
 
 
@@ -56,7 +57,12 @@ class Relaxation:
         self._prices, self._limited = cp.Parameter(len(forms)), cp.Parameter((2, len(forms)))
         self._limits, self._pull = cp.Parameter(2), cp.Parameter(rows)
         self._stiffness = cp.Parameter(nonneg=True)
-        distance = self._stiffness * cp.sum_squares(kept) - 2 * self._pull @ kept
+        # No weight may exceed 1/k, so the target's excess must go somewhere. Nearness of the
+        # weights alone would deal it out evenly, to attackers too; the mean has to stay near.
+        drift = cp.Variable(width)
+        constraints.append(drift == points.T @ cp.multiply(share / share.mean(), kept))
+        squares = cp.sum_squares(kept) + _DRIFT * cp.sum_squares(drift)
+        distance = self._stiffness * squares - 2 * self._pull @ kept
         self._problem = cp.Problem(
             cp.Minimize(self._prices @ bounds + distance),
             [*constraints, self._limited @ bounds <= self._limits],

@@ -65,6 +65,16 @@ def test_the_spectral_weights_satisfy_the_constraints(distance):
     assert np.linalg.eigvalsh(covariance)[-1] <= estimate.certificate.spread**2 + 1e-6
 
 
+def test_the_cap_on_weights_hardly_moves_the_mean():
+    gaps = []
+    for seed in range(8):
+        updates, honest = attacked(seed, 12, 2, 3, 3)
+        sdp, spectral = (SoSA(1 / 6, solver)(updates) for solver in ("sdp", "spectral"))
+        assert sdp.solver == "sdp" and sdp.weights.max() < 0.101 < spectral.weights.max()
+        gaps.append(np.linalg.norm(sdp.mean - spectral.mean) / spread(honest))
+    assert np.mean(gaps) < 0.025  # The nearest weights alone are 0.04 off.
+
+
 def test_auto_goes_by_size():
     rng = np.random.default_rng(0)
     assert [SoSA()(rng.random((n, 3))).solver for n in (12, 13)] == ["sdp", "spectral"]
