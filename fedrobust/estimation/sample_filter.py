@@ -12,7 +12,11 @@ from .groups import group_sums, normalised, smallest
 from .scores import scorer
 
 _MAX_STEPS = 10
-_CLIP, _FADE = 0.85, 2.0  # of the radius that holds a batch's clean number of samples
+_CLIP, _FADE = 0.96, 2.0  # of the radius that holds a batch's clean number of samples
+# Among many samples, some honest ones score very high by chance, and would use up the steps.
+# A much lower power leaves plain poison in.
+_TEMPERING = 0.75
+_SOUND = 0.93  # of an equal share
 _GOOD_STANDING = 0.25  # Honest batches differ in spread, so only a steep fall costs weight.
 
 
@@ -54,7 +58,7 @@ def filter_samples(
         if spare <= 0.05 * budget or not level:
             break
         pooled_mass = np.repeat(pooled, sizes) * mass
-        loss = mass * filtering.erosion(pooled_mass, scores, budget, spare)
+        loss = mass * filtering.erosion(pooled_mass, scores**_TEMPERING, budget, spare)
         blamed = group_sums(loss, sizes)
         mass = mass - loss * np.repeat(shrinkage(blamed, room), sizes)
         standing = standing * np.exp(-np.maximum(blamed - room, 0) / np.maximum(budgets, 1))
@@ -62,6 +66,8 @@ def filter_samples(
         standing = np.minimum(standing / np.sort(standing[trust > 0])[::-1][:honest][-1], 1)
 
     odds = filtering.preferences(costs)
-    return normalised(odds @ np.array(path) * factors, sizes), np.minimum(
-        odds @ np.array(standings) / _GOOD_STANDING, 1
-    )
+    # The path's early steps leave poison some weight, in every batch, so the light samples are
+    # pressed down further. The heavy ones gain nothing: poison can sit at the centre too.
+    kept = np.minimum(odds @ np.array(path) * np.repeat(sizes, sizes) / _SOUND, 1) ** 3
+    weights = normalised(kept * factors**2, sizes)
+    return weights, np.minimum(odds @ np.array(standings) / _GOOD_STANDING, 1)

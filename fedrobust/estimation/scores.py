@@ -12,7 +12,6 @@ import numpy as np
 from .anchors import Anchored
 from .arrays import Matrix, Vector
 from .groups import group_sums
-from .spectrum import Scatter
 
 # Weights that sum to 1 → the level, and the scores up to a common factor.
 Scorer = Callable[[Vector], tuple[float, Vector]]
@@ -25,7 +24,7 @@ _HUGE = 2**24  # values; past the caches, so the directions are renewed only at 
 
 
 def scorer(cloud: Anchored, factors: Vector) -> Scorer:
-    """Scores the points as if each one's offset from its anchor were times its factor."""
+    """Scores the points' offsets from their anchors, each times its factor, as one pool."""
     rows, width = cloud.points.shape
     if rows * width * min(rows, width) <= _DENSE_WORK or width <= _BLOCK:
         return _Dense(cloud, factors)
@@ -34,14 +33,13 @@ def scorer(cloud: Anchored, factors: Vector) -> Scorer:
 
 class _Dense:
     def __init__(self, cloud: Anchored, factors: Vector) -> None:
-        self._sizes = cloud.sizes
         self._points = factors[:, None] * (cloud.points - np.repeat(cloud.anchors, cloud.sizes, 0))
         if len(self._points) < self._points.shape[1]:
             values, vectors = np.linalg.eigh(self._points @ self._points.T)
             self._points = vectors * np.sqrt(np.maximum(values, 0))
 
     def __call__(self, weights: Vector) -> tuple[float, Vector]:
-        deviations = Scatter(self._points, weights, self._sizes).centre(self._points)
+        deviations = self._points - weights @ self._points
         power = (deviations.T * weights) @ deviations
         trace = float(power.trace())
         if trace <= 0:
@@ -69,12 +67,11 @@ class _Tracked:
 
     def __call__(self, weights: Vector) -> tuple[float, Vector]:
         projections = self._projections
-        scatter = Scatter(self._cloud.points, weights, self._cloud.sizes)
         column = weights.astype(projections.dtype)[:, None]
-        projections -= scatter.means(projections)
+        projections -= column.T @ projections
         for _ in range(next(self._iterations)):
             self._iterate(column)
-            projections -= scatter.means(projections)
+            projections -= column.T @ projections
         covariance = (projections * column).T @ projections
         values, rotation = np.linalg.eigh(covariance.astype(np.float64))
         if values[-1] <= 0:

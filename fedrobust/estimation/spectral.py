@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import filtering
-from .anchors import anchor
+from .anchors import anchor, pool_anchors
 from .client_filter import FADE, filter_clients
 from .groups import normalised, smallest
 from .sample_filter import filter_samples
@@ -20,6 +20,7 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
         radii = smallest(batches.distances, cloud.sizes, problem.clean)
         prior *= filtering.fading(radii, FADE * float(np.sort(radii)[problem.honest - 1]))
         trust = filter_clients(batches.anchors, prior, *budgets)[0]
+        batches = pool_anchors(batches, trust)
         samples, standing = filter_samples(batches, problem.clean, trust, problem.honest)
         prior *= standing
     choices = filter_clients(batch_means(cloud, samples), prior, *budgets)

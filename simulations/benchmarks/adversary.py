@@ -69,7 +69,12 @@ def worst_error(
 
 
 def worst_batch_error(
-    batches: Matrix, attackers: int, poisoned: int, rule: Rule, target: Vector
+    batches: Matrix,
+    attackers: int,
+    poisoned: int,
+    rule: Rule,
+    target: Vector,
+    poisons: Iterable[str] = tuple(_POISON_SIZES),
 ) -> tuple[float, str]:
     """The greatest distance from `target` under poison in every batch and Byzantine clients.
 
@@ -99,7 +104,7 @@ def worst_batch_error(
     error = with_push(*taint)
     for _ in range(2 if attackers and poisoned else 1):
         if poisoned:
-            found, name, factor = search(_POISON_SIZES, with_push, two_sided=False)
+            found, name, factor = search(poisons, with_push, two_sided=False)
             error, taint = max((error, taint), (found, (name, factor)))
         if attackers:
             found, style, factor = search(_STYLES, partial(damage, taint), two_sided=False)

@@ -1,6 +1,7 @@
 """Poison inside every batch: SoS-B against the three ways to use CAF on batches."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -18,7 +19,9 @@ _SHAPE_KEYS = ("clients", "samples", "dimension", "epsilon", "alpha")
 _SHAPES = (
     (20, 10, 5, 0.1, 0.1),
     (30, 10, 100, 0.1, 0.1),
+    (30, 20, 20, 0.1, 0.1),
     (20, 20, 50, 0.0, 0.2),
+    (15, 16, 150, 0.0, 0.25),
     (40, 20, 20, 0.2, 0.1),
     (20, 20, 30, 0.3, 0.3),
     (30, 200, 10, 0.3, 0.01),
@@ -57,8 +60,17 @@ def measure(
     attackers, poisoned = most_corrupt(epsilon, clients), most_corrupt(alpha, samples)
     clean_mean = batches[attackers:].mean(axis=(0, 1))
     aggregate = make_batch_rule(rule, epsilon, alpha)
-    error, attack = worst_batch_error(batches, attackers, poisoned, aggregate, clean_mean)
-    return {"worst_error": error, "worst_attack": attack}
+    worst = partial(worst_batch_error, batches, attackers, poisoned, aggregate, clean_mean)
+    error, attack = worst()
+    # The other poisons hurt every rule more, and would hide a weakness against this one.
+    return {"worst_error": error, "worst_attack": attack, "shift_error": worst(["shift"])[0]}
+
+
+def _ratios(by_rule: dict[str, list[Row]], column: str) -> dict[tuple[float, ...], float]:
+    """For each shape, our error divided by the best baseline's."""
+    errors = {rule: means(each, column, *_SHAPE_KEYS) for rule, each in by_rule.items()}
+    ours = errors.pop(OURS_B)
+    return {shape: ours[shape] / min(each[shape] for each in errors.values()) for shape in ours}
 
 
 def present(rows: list[Row], picture: Path) -> str:
@@ -67,15 +79,15 @@ def present(rows: list[Row], picture: Path) -> str:
     with panels(picture, len(by_data), 3, (3.6, 3.6)) as all_axes:
         for axes, (data, cells) in zip(all_axes, by_data.items(), strict=True):
             by_rule = grouped(cells, "rule")
-            errors = {rule: means(by_rule[rule], "worst_error", *_SHAPE_KEYS) for rule in by_rule}
-            for rule, curve in errors.items():
+            for rule, each in by_rule.items():
+                curve = means(each, "worst_error", *_SHAPE_KEYS)
                 names = ["{}×{}×{}\nε {:g}, α {:g}".format(*shape) for shape in curve]
                 axes.plot([*curve.values()], names, "o", label=rule, **line_style(rule))
             axes.set(title=data, xscale="log", xlabel="worst error")
             axes.tick_params(labelleft=axes is all_axes[0], labelsize=8)
-            for shape, ours in errors.pop(OURS_B).items():
-                best = min(curve[shape] for curve in errors.values())
-                table.setdefault(shape, []).append(f"{ours / best:.2f}")
+            shifted = _ratios(by_rule, "shift_error")
+            for shape, ratio in _ratios(by_rule, "worst_error").items():
+                table.setdefault(shape, []).append(f"{ratio:.2f} ({shifted[shape]:.2f})")
         all_axes[-1].legend(fontsize=8, loc="lower center")
     body = ([*shape, *ratios] for shape, ratios in table.items())
     return markdown_table(["N", "n", "d", "ε", "α", *by_data], body)

@@ -5,6 +5,7 @@ import pytest
 
 from fedrobust import SoSA, SoSB
 from fedrobust.lab.peers import BATCH_PEERS
+from fedrobust.lab.poisons import poison
 from tests.estimation.answers import SOLVERS, attacked, error_in_spreads
 
 DISTANCES = [1, 2, 3, 5, 8, 12, 20, 40, 1e3, 1e12]
@@ -68,6 +69,8 @@ def test_wild_clients_do_not_distract_b_from_the_poison(scale):
     [
         (0, (20, 10, 8), 0.1, 0.1, 1.05),
         (0.5, (20, 10, 8), 0.1, 0.1, 1.05),
+        (0, (20, 20, 50), 0.0, 0.2, 1.05),
+        (0, (40, 20, 30), 0.05, 0.05, 1.05),
         (0, (20, 100, 4), 0.3, 0.02, 0.85),
         (0.5, (20, 100, 4), 0.3, 0.02, 1.05),  # Shifts do not shrink as batches grow.
     ],
@@ -77,15 +80,27 @@ def test_b_against_the_best_baseline_over_poison_sizes(shift, shape, epsilon, al
     clean = rng.standard_normal(shape) + shift * rng.standard_normal((shape[0], 1, shape[2]))
     f, a = round(epsilon * shape[0]), round(alpha * shape[1])
     errors = []
-    for poison, push in product([1, 2, 3, 5, 8, 100], [0.1, 0.3, 1, 2, 4]):
+    for size, push in product([1, 2, 3, 5, 8, 100], [0.1, 0.3, 1, 2, 4]):
         batches = clean.copy()
-        batches[:, :a, 0] += poison
+        batches[:, :a, 0] += size
         batches[:f, :, 0] += push
         means = [rule(batches, f, a) for rule in BATCH_PEERS.values()]
         means.append(SoSB(epsilon, alpha)(batches).mean)
         errors.append(np.linalg.norm(means - clean[f:].mean(axis=(0, 1)), axis=1))
     *baselines, ours = np.max(errors, axis=0)
     assert ours <= limit * min(baselines)
+
+
+def test_b_against_pooled_caf_when_each_batchs_tail_is_mirrored():
+    rng = np.random.default_rng(0)
+    clean = 1 + rng.standard_normal((15, 16, 150))
+    errors = []
+    for strength in np.arange(1.5, 3, 0.2):
+        batches = poison("erase", clean, 4, rng, strength)
+        means = [BATCH_PEERS["CAF pooled"](batches, 0, 4), SoSB(0, 0.25)(batches).mean]
+        errors.append(np.linalg.norm(means - clean.mean(axis=(0, 1)), axis=1))
+    pooled, ours = np.max(errors, axis=0)
+    assert ours <= 1.05 * pooled
 
 
 @pytest.mark.parametrize(("clients", "attackers", "dimension"), [(20, 4, 1000), (30, 3, 50)])
