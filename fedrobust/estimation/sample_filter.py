@@ -66,8 +66,14 @@ def filter_samples(
         standing = np.minimum(standing / np.sort(standing[trust > 0])[::-1][:honest][-1], 1)
 
     odds = filtering.preferences(costs)
-    # The path's early steps leave poison some weight, in every batch, so the light samples are
-    # pressed down further. The heavy ones gain nothing: poison can sit at the centre too.
-    kept = np.minimum(odds @ np.array(path) * np.repeat(sizes, sizes) / _SOUND, 1) ** 3
-    weights = normalised(kept * factors**2, sizes)
+    weights = normalised(_sharpened(odds @ np.array(path), sizes) * factors**2, sizes)
     return weights, np.minimum(odds @ np.array(standings) / _GOOD_STANDING, 1)
+
+
+def _sharpened(weights: Vector, sizes: Indices) -> Vector:
+    """Press the light samples down further, as the path's early steps leave poison some weight.
+
+    The heavier half of a batch counts equally, or a tight group near the centre could win it all.
+    """
+    sound = np.minimum(smallest(weights, sizes, (sizes + 1) // 2), _SOUND / sizes)
+    return np.asarray(np.minimum(weights / np.repeat(np.maximum(sound, 1e-300), sizes), 1) ** 3)

@@ -64,7 +64,9 @@ def _agrees(smaller: Weighting, larger: list[Weighting], level: Level) -> bool:
 
     def radius(weighting: Weighting) -> float:
         ball = _BALLS_B[level] if weighting.problem.cloud.sizes.max() > 1 else _BALL_A
-        return float(ball * (weighting.problem.odds[level] * variance(weighting)) ** 0.5)
+        # Near α = ½ filtering skewed samples has a large bias, and the costs grow to match.
+        odds = (weighting.problem.costs if level else weighting.problem.odds)[level]
+        return float(ball * (odds * variance(weighting)) ** 0.5)
 
     is_inside = all(np.linalg.norm(smaller.mean - each.mean) <= radius(each) for each in larger)
     return is_inside and _keeps_budget(smaller, level)

@@ -44,6 +44,14 @@ def test_b_with_nearly_half_of_each_batch_poisoned(distance):
     assert np.linalg.norm(SoSB(0.1, 7 / 15)(batches).mean) < 3.5
 
 
+@pytest.mark.parametrize("distance", [0.3, 0.6, 1])
+def test_a_tight_group_near_the_centre_does_not_win_a_batch(distance):
+    batches = np.random.default_rng(0).standard_normal((20, 20, 20))
+    batches[:, :4] = distance * np.eye(20)[0]
+    estimate = SoSB(0, 0.48)(batches)
+    assert np.mean([weights[:4].sum() for weights in estimate.sample_weights]) < 0.4
+
+
 def test_b_sees_in_the_pool_what_no_batch_shows():
     batches = np.random.default_rng(0).standard_normal((100, 10, 300))
     clean = batches.mean(axis=(0, 1))
