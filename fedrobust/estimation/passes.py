@@ -106,8 +106,8 @@ def weighted_sum(table: Table, frame: Frame, row_weights: Vector) -> Vector:
 
 def leave_frame(offset: Vector, frame: Frame, columns: slice = slice(None)) -> Vector:
     """The original coordinates of a point given in the frame."""
-    if frame.scale < 1:
-        return (frame.centre[columns] * frame.scale + offset) / frame.scale
+    if frame.scale < 1:  # By halves: the offset could overflow, and a scaled centre underflow.
+        return 2 * (frame.centre[columns] / 2 + offset / (2 * frame.scale))
     return frame.centre[columns] + offset / frame.scale
 
 

@@ -63,6 +63,15 @@ def test_an_agreeing_majority_wins_exactly(solver, dimension):
     assert np.array_equal(SoSA(0.3, solver)(updates).mean, updates[-1])
 
 
+@pytest.mark.parametrize("aggregator", [SoSA(0.3), SoSB(0.3, 0.1, "spectral")])
+@pytest.mark.parametrize("dimension", [2, 30])
+@pytest.mark.parametrize("value", [1e-3, 1e-17, -1e-200])
+def test_a_huge_row_does_not_round_away_what_the_rest_agree_on(aggregator, dimension, value):
+    batches = np.full((7, 1, dimension), value)
+    batches[0] = 1e308
+    assert np.array_equal(aggregator(batches).mean, batches[-1, 0])
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("clients", "epsilon"), [(1, 0.2), (2, 0.4), (6, 0.0)])
 def test_with_no_budget_it_is_the_plain_mean(solver, clients, epsilon):
