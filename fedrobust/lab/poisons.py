@@ -14,7 +14,7 @@ def _direction(batches: Matrix, rng: np.random.Generator) -> Vector:
     """Against the pooled mean, which undoes training; at random where there is no mean."""
     direction = -batches.mean(axis=(0, 1))
     if not direction.any():
-        direction = rng.standard_normal(batches.shape[2])
+        direction = rng.standard_normal(direction.shape)
     return np.asarray(direction / np.linalg.norm(direction))
 
 
