@@ -30,13 +30,10 @@ class Scatter:
         return cls(points, weights, np.array([len(points)]))
 
     def centre(self, values: Matrix) -> Matrix:
-        return values - self.means(values)
-
-    def means(self, values: Matrix) -> Matrix:
-        """Given one row per point, the weighted mean of each one's group."""
+        """Given one row per point, subtract from each the weighted mean of its group."""
         if len(self.sizes) == 1:
-            return self.weights.astype(values.dtype) @ values
-        return np.repeat(group_means(values, self.weights, self.sizes), self.sizes, 0)
+            return values - self.weights.astype(values.dtype) @ values
+        return values - np.repeat(group_means(values, self.weights, self.sizes), self.sizes, 0)
 
     def project(self, directions: Matrix) -> Matrix:
         return self.centre(self.points @ directions)

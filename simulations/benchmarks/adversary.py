@@ -1,6 +1,6 @@
 """Search for the attack that hurts a rule most. Every rule faces the same search."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache, partial
 from typing import TypeVar
 
@@ -74,7 +74,7 @@ def worst_batch_error(
     poisoned: int,
     rule: Rule,
     target: Vector,
-    poisons: Iterable[str] = tuple(_POISON_SIZES),
+    poisons: Sequence[str] = tuple(_POISON_SIZES),
 ) -> tuple[float, str]:
     """The greatest distance from `target` under poison in every batch and Byzantine clients.
 
