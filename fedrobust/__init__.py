@@ -2,9 +2,26 @@
 
 from fedrobust import legacy
 from fedrobust.estimation.aggregators import SoSA, SoSB
-from fedrobust.flower.batches import pack_batch
-from fedrobust.flower.momentum import momentum_mod
-from fedrobust.flower.strategy import FedRobust
-from fedrobust.flower.wrapper import Robust
+from fedrobust.estimation.certificate import Certificate
+from fedrobust.estimation.estimate import Estimate
+from fedrobust.flower.client.batches import pack_batch
+from fedrobust.flower.client.momentum import momentum_mod
+from fedrobust.flower.message.strategy import FedRobust
+from fedrobust.flower.message.wrapper import Robust
+from fedrobust.reporting.history import read_history
+from fedrobust.reporting.report import NodeSummary, RoundReport
 
-__all__ = ["FedRobust", "Robust", "SoSA", "SoSB", "legacy", "momentum_mod", "pack_batch"]
+__all__ = [
+    "Certificate",
+    "Estimate",
+    "FedRobust",
+    "NodeSummary",
+    "Robust",
+    "RoundReport",
+    "SoSA",
+    "SoSB",
+    "legacy",
+    "momentum_mod",
+    "pack_batch",
+    "read_history",
+]

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .arrays import Vector
-from .estimate import Estimate
-from .inputs import check_batch_size, check_options, read_clients, read_trusted
-from .pipeline import Plan, estimate
-from .table import Table
+from fedrobust.estimation.arrays import Vector
+from fedrobust.estimation.cloud.table import Table
+from fedrobust.estimation.estimate import Estimate
+from fedrobust.estimation.inputs import check_batch_size, check_options, read_clients, read_trusted
+from fedrobust.estimation.pipeline import Plan, estimate
 
 
 @dataclass(frozen=True)

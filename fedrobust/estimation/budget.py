@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .arrays import Indices
+from fedrobust.estimation.arrays import Indices
 
 
 def most_corrupt(share: float, total: int) -> int:

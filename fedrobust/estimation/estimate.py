@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .arrays import Vector
-from .certificate import Certificate
+from fedrobust.estimation.arrays import Vector
+from fedrobust.estimation.certificate import Certificate
 
 
 @dataclass(frozen=True, eq=False)

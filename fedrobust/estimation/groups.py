@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Indices, Mask, Matrix, Vector
+from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 
 
 def group_sums(values: Vector | Mask, sizes: Indices) -> Vector:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .table import Table
-from .tester import MIN_SAMPLES, too_few
+from fedrobust.estimation.cloud.table import Table
+from fedrobust.estimation.selection.tester import MIN_SAMPLES, too_few
 
 SOLVERS = ("auto", "sdp", "spectral")
 

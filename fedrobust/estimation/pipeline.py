@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import sdp, search, tester
-from .arrays import Vector
-from .bounds import bounds_a, bounds_b, widened_epsilon
-from .estimate import Estimate
-from .geometry import Cloud, solve_in_sound_frame
-from .groups import split
-from .solving import Solution, solve
-from .suspects import count_suspects
-from .table import Table
-from .weights import Problem, Weighting
+from fedrobust.estimation.arrays import Vector
+from fedrobust.estimation.cloud.embedding import Cloud, solve_in_sound_frame
+from fedrobust.estimation.cloud.table import Table
+from fedrobust.estimation.estimate import Estimate
+from fedrobust.estimation.groups import split
+from fedrobust.estimation.problem import Problem, Weighting
+from fedrobust.estimation.selection import search, tester
+from fedrobust.estimation.selection.alarm import count_suspects
+from fedrobust.estimation.solving import Solution, solve
+from fedrobust.estimation.sos import sdp
+from fedrobust.estimation.sos.paper_bounds import bounds_a, bounds_b, widened_epsilon
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from .bounds import Bounds
-from .sdp import SolverFailed, solve_sdp
-from .spectral import solve_spectral, uniform
-from .weights import Problem, Weighting
+from fedrobust.estimation.problem import Problem, Weighting
+from fedrobust.estimation.sos.paper_bounds import Bounds
+from fedrobust.estimation.sos.sdp import SolverFailed, solve_sdp
+from fedrobust.estimation.spectral.solver import solve_spectral, uniform
 
 _RELAXED = 1.5  # The variance under the weights also counts how the pseudo-distribution varies.
 _UNMET = (

@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 from flwr.app import Array
 
 from fedrobust.estimation.aggregators import SoSA
-from fedrobust.estimation.table import Table
+from fedrobust.estimation.cloud.table import Table
 from fedrobust.flower import logs
-from fedrobust.flower.history import HistoryWriter
-from fedrobust.flower.layout import Layout
-from fedrobust.flower.metrics import numbers_in
-from fedrobust.flower.npy import Model, view_if_sound
-from fedrobust.flower.replies import LOSS, Inbox, RoundSkipped
-from fedrobust.flower.report import NodeId, NodeSummary, RoundReport, summarize_nodes
 from fedrobust.flower.round import Aggregate, Tally, evaluate_round, train_round
+from fedrobust.flower.screening.inbox import LOSS, Inbox, RoundSkipped
+from fedrobust.flower.screening.layout import Layout
+from fedrobust.flower.screening.metrics import numbers_in
+from fedrobust.flower.screening.npy import Model, view_if_sound
 from fedrobust.flower.settings import Aggregator, Settings, Trusted
-from fedrobust.flower.text import quote
 from fedrobust.flower.trusted import TrustedSamples
+from fedrobust.reporting.history import HistoryWriter
+from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, summarize_nodes
+from fedrobust.reporting.text import quote
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ from logging import INFO, WARNING
 
 from flwr.common import log
 
-from fedrobust.flower.report import NodeId, RoundReport
 from fedrobust.flower.settings import Settings
-from fedrobust.flower.text import quote, some
+from fedrobust.reporting.report import NodeId, RoundReport
+from fedrobust.reporting.text import quote, some
 
 _MAX_REASONS = 5
 

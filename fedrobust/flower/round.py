@@ -9,16 +9,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedrobust.estimation.aggregators import estimate_table
+from fedrobust.estimation.cloud.table import NoUsableRows, Table
 from fedrobust.estimation.estimate import Estimate
-from fedrobust.estimation.table import NoUsableRows, Table
-from fedrobust.flower import buffers
-from fedrobust.flower.layout import Batch, Layout, cast, read_batches
-from fedrobust.flower.metrics import Schema, average_metrics, capped_shares, screen_metrics
-from fedrobust.flower.npy import Model
-from fedrobust.flower.replies import Inbox, Reply, RoundSkipped
-from fedrobust.flower.report import Metrics, NodeId, RoundReport
+from fedrobust.flower.screening import buffers
+from fedrobust.flower.screening.inbox import Inbox, Reply, RoundSkipped
+from fedrobust.flower.screening.layout import Batch, Layout, cast, read_batches
+from fedrobust.flower.screening.metrics import (
+    Schema,
+    average_metrics,
+    capped_shares,
+    screen_metrics,
+)
+from fedrobust.flower.screening.npy import Model
 from fedrobust.flower.settings import Aggregator, Settings
-from fedrobust.flower.text import quote
+from fedrobust.reporting.report import Metrics, NodeId, RoundReport
+from fedrobust.reporting.text import quote
 
 _DISTRUST = 0.5  # of a fair share
 

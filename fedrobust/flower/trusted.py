@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from flwr.app import ArrayRecord
 
-from fedrobust.estimation.table import Table
-from fedrobust.flower.batches import stack
-from fedrobust.flower.layout import Batch, Layout
-from fedrobust.flower.npy import Model, view_model
+from fedrobust.estimation.cloud.table import Table
+from fedrobust.flower.client.batches import stack
+from fedrobust.flower.screening.layout import Batch, Layout
+from fedrobust.flower.screening.npy import Model, view_model
 from fedrobust.flower.settings import Samples, Trusted
-from fedrobust.flower.text import quote
+from fedrobust.reporting.text import quote
 
 
 class TrustedSamples:

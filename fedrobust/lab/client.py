@@ -6,10 +6,10 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from fedrobust.flower.momentum import ClientAppCallable, Mod, momentum_mod
-from fedrobust.lab.mods import forge_reply
+from fedrobust.flower.client.momentum import ClientAppCallable, Mod, momentum_mod
+from fedrobust.lab.attacks.mods import forge_reply
 from fedrobust.lab.scenario import Scenario, ScenarioError
-from fedrobust.lab.tasks import Stream, Task, generator, make_task
+from fedrobust.lab.tasks.task import Stream, Task, generator, make_task
 
 # A record with the client's number, which `Adversary` removes before the strategy sees a reply.
 NAME_TAG = "fedrobust.lab"

@@ -10,10 +10,10 @@ from flwr.serverapp import strategy as flower
 
 from fedrobust.estimation.aggregators import SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.flower.strategy import FedRobust
+from fedrobust.flower.message.strategy import FedRobust
 from fedrobust.lab.peers import PEERS
 from fedrobust.lab.scenario import OURS
-from fedrobust.lab.tasks import Task
+from fedrobust.lab.tasks.task import Task
 
 
 class Defender:

@@ -10,16 +10,16 @@ from typing import cast
 from flwr.app import ArrayRecord, MetricRecord
 from flwr.serverapp import Grid
 
-from fedrobust.flower.report import NodeId, RoundReport
-from fedrobust.flower.strategy import FedRobust
+from fedrobust.flower.message.strategy import FedRobust
 from fedrobust.lab import client
-from fedrobust.lab.adversary import Adversary
+from fedrobust.lab.attacks.adversary import Adversary
+from fedrobust.lab.attacks.mods import GARBAGE
 from fedrobust.lab.defences import Defender
 from fedrobust.lab.grid import InProcessGrid, Nodes
-from fedrobust.lab.mods import GARBAGE
 from fedrobust.lab.scenario import OURS, Scenario
-from fedrobust.lab.tasks import Stream, Task, generator, make_task
-from fedrobust.lab.truth import Truth, append_truth
+from fedrobust.lab.tasks.task import Stream, Task, generator, make_task
+from fedrobust.reporting.report import NodeId, RoundReport
+from fedrobust.reporting.truth import Truth, append_truth
 
 ROUND_TIMEOUT_SECONDS = 300
 

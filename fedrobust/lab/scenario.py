@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, TypeAlias
 
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks import ATTACKS, DISGUISES
-from fedrobust.lab.mods import GARBAGE
+from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES
+from fedrobust.lab.attacks.mods import GARBAGE
+from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.peers import applies
-from fedrobust.lab.poisons import POISONS
 
 Share: TypeAlias = float | Literal["auto"]
 

@@ -9,11 +9,11 @@ import numpy as np
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from fedrobust.flower.npy import view_model
-from fedrobust.lab.pages import comparison_page
+from fedrobust.flower.screening.npy import view_model
+from fedrobust.lab.comparison_page import comparison_page
 from fedrobust.lab.run import Run, flower_log_from, run_on
 from fedrobust.lab.scenario import Scenario, ScenarioError
-from fedrobust.lab.tasks import make_task
+from fedrobust.lab.tasks.task import make_task
 
 app = ServerApp()
 

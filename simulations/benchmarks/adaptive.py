@@ -9,7 +9,7 @@ import numpy as np
 from fedrobust import SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks import Scene
+from fedrobust.lab.attacks.catalogue import Scene
 
 from .adversary import worst_batch_error, worst_error
 from .populations import sample_batches

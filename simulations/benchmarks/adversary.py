@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab.attacks import ATTACKS, DISGUISES, Rule, Scene, craft
-from fedrobust.lab.poisons import poison
+from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES, Rule, Scene, craft
+from fedrobust.lab.attacks.poisons import poison
 
 Family = TypeVar("Family", bound=Hashable)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedrobust import SoSA
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks import forge
+from fedrobust.lab.attacks.catalogue import forge
 
 from .populations import POPULATIONS
 from .runner import Row

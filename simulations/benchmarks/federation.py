@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
-from fedrobust.lab import mnist
-from fedrobust.lab.attacks import Rule, Scene, craft, strengths
+from fedrobust.lab.attacks.catalogue import Rule, Scene, craft, strengths
+from fedrobust.lab.tasks import mnist
 
 CLIENTS = 20
 LEARNING_RATE = 0.3

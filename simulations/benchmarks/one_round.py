@@ -8,7 +8,7 @@ from statistics import geometric_mean
 import numpy as np
 
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks import Scene
+from fedrobust.lab.attacks.catalogue import Scene
 from fedrobust.lab.peers import applies
 
 from .adversary import worst_error

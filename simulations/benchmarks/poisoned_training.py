@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab import mnist
-from fedrobust.lab.poisons import poison
+from fedrobust.lab.attacks.poisons import poison
+from fedrobust.lab.tasks import mnist
 
 from .federation import CLIENTS, DIVERGED, LEARNING_RATE, MOMENTUM, start
 from .rules import OURS, OURS_B, make_batch_rule

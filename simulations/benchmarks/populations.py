@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab import mnist
+from fedrobust.lab.tasks import mnist
 
 Population = Callable[[int, np.random.Generator], Matrix]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Mask
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks import Rule
+from fedrobust.lab.attacks.catalogue import Rule
 
 from .adversary import worst_batch_error
 from .rules import OURS, OURS_B, make_batch_rule

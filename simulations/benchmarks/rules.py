@@ -2,7 +2,7 @@
 
 from fedrobust.estimation.aggregators import SoSA, SoSB
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks import Rule
+from fedrobust.lab.attacks.catalogue import Rule
 from fedrobust.lab.peers import BATCH_PEERS, PEERS
 
 OURS = "SoS-A"

@@ -9,7 +9,7 @@ from fedrobust import SoSA, SoSB
 from fedrobust.estimation.aggregators import estimate_table
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.certificate import Certificate, overlap_deficit
-from fedrobust.estimation.table import Table
+from fedrobust.estimation.cloud.table import Table
 from tests.estimation.answers import (
     SOLVERS,
     attacked,

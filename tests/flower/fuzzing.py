@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from fedrobust import SoSA, SoSB
-from fedrobust.flower.npy import Malformed, view
+from fedrobust.flower.screening.npy import Malformed, view
 from fedrobust.lab.grid import allow_messages_outside_a_run
 from tests.flower.support import LEGACY, MESSAGES, Sent, crowd, npy
 

@@ -12,9 +12,9 @@ import pytest
 from flwr.app import ArrayRecord
 
 import fedrobust
-from fedrobust.flower.history import read_history
-from fedrobust.flower.report import NodeSummary, RoundReport
 from fedrobust.lab.grid import InProcessGrid
+from fedrobust.reporting.history import read_history
+from fedrobust.reporting.report import NodeSummary, RoundReport
 from tests.flower.support import LEGACY, crowd
 
 DOCS = Path(__file__).parents[2] / "docs"

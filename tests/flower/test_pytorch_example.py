@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from flwr.app import Context, RecordDict
 
-from fedrobust.flower.history import read_history
 from fedrobust.lab.grid import InProcessGrid
+from fedrobust.reporting.history import read_history
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("flwr_datasets")

@@ -13,8 +13,8 @@ from flwr.server import Server, SimpleClientManager
 from flwr.serverapp.strategy import FedAvg
 
 from fedrobust import FedRobust, Robust, SoSA, SoSB, pack_batch
-from fedrobust.flower import messages
 from fedrobust.flower import round as rounds
+from fedrobust.flower.message import mail as messages
 from tests.flower.support import (
     LEGACY,
     MESSAGES,

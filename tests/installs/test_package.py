@@ -6,7 +6,7 @@ import zipfile
 
 import pytest
 
-from fedrobust.flower.history import read_history
+from fedrobust.reporting.history import read_history
 from simulations.launch.processes import LOOPBACK, free_ports, is_listening, supervised
 
 pytestmark = pytest.mark.installs

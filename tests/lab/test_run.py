@@ -8,13 +8,13 @@ from flwr.app import Context, RecordDict
 
 from fedrobust import FedRobust
 from fedrobust.lab import client, server
-from fedrobust.lab.attacks import ATTACKS, DISGUISES
+from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES
+from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.defences import Defender
 from fedrobust.lab.grid import InProcessGrid
-from fedrobust.lab.poisons import POISONS
 from fedrobust.lab.run import run_in_process
 from fedrobust.lab.scenario import AGGREGATORS, Scenario, ScenarioError
-from fedrobust.lab.tasks import make_task
+from fedrobust.lab.tasks.task import make_task
 
 MEAN = Scenario(task="mean", rounds=2)
 TASKS = ["mean", "mnist"]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from fedrobust.lab.mods import LOCAL_ATTACKS
+from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
 from fedrobust.lab.scenario import CHOICES, Scenario, ScenarioError
 
 ROOT = Path(__file__).parents[2]

@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-from fedrobust.flower.history import read_history
-from fedrobust.lab.truth import read_truth
+from fedrobust.reporting.history import read_history
+from fedrobust.reporting.truth import read_truth
 
 pytestmark = pytest.mark.processes
 

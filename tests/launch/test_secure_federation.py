@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from fedrobust.flower.history import read_history
-from fedrobust.lab.truth import read_truth
+from fedrobust.reporting.history import read_history
+from fedrobust.reporting.truth import read_truth
 from simulations.launch import keys
 from simulations.launch.compose import local_services
 from simulations.launch.federation import start_services

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from fedrobust import FedRobust
+from fedrobust import FedRobust, read_history
 from fedrobust.cli import main
-from fedrobust.flower.history import read_history
 from fedrobust.lab.grid import allow_messages_outside_a_run
 from tests.flower.support import MESSAGES, crowd, small_model
 

@@ -1,0 +1,34 @@
+"""The `fedrobust` command."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from fedrobust.cli.history import report
+from fedrobust.cli.simulate import simulate
+
+main = typer.Typer(
+    help="Byzantine-robust aggregation for Flower.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+main.command()(simulate)
+main.command()(report)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"fedrobust {version('fedrobust')}")
+        raise typer.Exit
+
+
+@main.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Options that come before any command."""

@@ -1,0 +1,125 @@
+"""`fedrobust simulate`."""
+
+from collections.abc import Mapping
+from functools import partial
+from logging import ERROR
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
+from rich.table import Table
+
+from fedrobust.cli.mistakes import explained, prepare_page
+from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
+from fedrobust.lab.attacks.poisons import POISONS
+from fedrobust.lab.comparison_page import comparison_page
+from fedrobust.lab.results import plan, results_table
+from fedrobust.lab.run import Run, flower_log_from, run_in_process
+from fedrobust.lab.scenario import CHOICES, Scenario, ScenarioError
+from fedrobust.lab.tasks.task import make_task
+
+
+def _happens(text: str) -> Any:
+    panel = "What really happens (* sees all clients, so cannot run in a deployment)"
+    return typer.Option(help=text, rich_help_panel=panel)
+
+
+def _told(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="What the defence is told")
+
+
+def _starred(option: str, deployable: tuple[str, ...]) -> str:
+    return ", ".join(name + "*" * (name not in ("none", *deployable)) for name in CHOICES[option])
+
+
+_LOCAL_POISONS = tuple(name for name, poison in POISONS.items() if not poison.omniscient)
+_AGGREGATOR_HELP = (
+    f"{', '.join(CHOICES['aggregator'])}. Repeat it to compare several. By default: sos-a, "
+    "fedavg, fedmedian, multikrum, and with --poison or another --alpha also sos-b."
+)
+
+
+def simulate(
+    task: Annotated[str, typer.Option(help="mnist or mean.")] = Scenario.task,
+    aggregator: Annotated[list[str] | None, typer.Option(help=_AGGREGATOR_HELP)] = None,
+    clients: int = Scenario.clients,
+    rounds: int = Scenario.rounds,
+    seed: int = Scenario.seed,
+    output: Annotated[Path, typer.Option(help="The HTML report.")] = Path("fedrobust-report.html"),
+    attack: Annotated[str, _happens(_starred("attack", LOCAL_ATTACKS))] = Scenario.attack,
+    disguise: Annotated[str, _happens(_starred("disguise", ()))] = Scenario.disguise,
+    adaptive: Annotated[
+        bool, _happens("* Tune the attack and the poison against each aggregator, every round.")
+    ] = Scenario.adaptive,
+    attackers: Annotated[float, _happens("Share of Byzantine clients.")] = Scenario.attackers,
+    shifted: Annotated[
+        float, _happens("Share of the other clients whose data are skewed or shifted.")
+    ] = Scenario.shifted,
+    dirichlet: Annotated[
+        float, _happens("Their label mix on mnist. Smaller is more skewed.")
+    ] = Scenario.dirichlet,
+    poison: Annotated[str, _happens(_starred("poison", _LOCAL_POISONS))] = Scenario.poison,
+    poisoned: Annotated[
+        float, _happens("Share of the other clients that the poison reaches.")
+    ] = Scenario.poisoned,
+    bad_samples: Annotated[
+        float, _happens("Share of such a client's batch that it replaces.")
+    ] = Scenario.bad_samples,
+    momentum: Annotated[float, _happens("Client momentum on mnist.")] = Scenario.momentum,
+    epsilon: Annotated[str, _told("Largest share of Byzantine clients.", "SHARE|auto")] = str(
+        Scenario.epsilon
+    ),
+    alpha: Annotated[
+        str, _told("For sos-b, the largest share of bad samples in a batch.", "SHARE|auto")
+    ] = str(Scenario.alpha),
+    trusted: Annotated[
+        int, _told("Clean samples that the server draws each round to check auto.")
+    ] = Scenario.trusted,
+) -> None:
+    """Compare aggregators under attack, in this process and offline."""
+    options = {name: value for name, value in locals().items() if name in Scenario.__annotations__}
+    options |= {"epsilon": _share(epsilon), "alpha": _share(alpha)}
+    with explained(ScenarioError):
+        scenarios = plan(options, options.pop("aggregator") or [])
+        first = make_task(next(iter(scenarios.values()))).scenario
+        history = output.parent / f"{output.stem}.jsonl"
+        prepare_page(output, history)
+        console = Console(markup=False, highlight=False, emoji=False)
+        console.print(first.describe())
+        if first.attack != "none" and first.clients - first.honest > first.budget:
+            console.print(f"That is more attackers than the {first.budget} that --epsilon allows.")
+        runs = _run_all(scenarios, history)
+        output.write_text(comparison_page(runs), encoding="utf-8")
+    header, rows = results_table(runs)
+    table = Table(*header)
+    for row in rows:
+        table.add_row(*row)
+    console.print(table)
+    for label, run in runs.items():
+        if notes := [note for report in run.reports.values() for note in report.notes]:
+            console.print(f"Warnings from {label}: {len(notes)}. The last: {notes[-1]}")
+    console.print(f"Report: {output.absolute()}", soft_wrap=True)
+
+
+def _share(text: str) -> float | str:
+    """A number, or else the word as it is, for `Scenario` to judge."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _run_all(scenarios: Mapping[str, Scenario], history: Path) -> dict[str, Run]:
+    runs = {}
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with flower_log_from(ERROR), Progress(*columns, console=Console(stderr=True)) as progress:
+        for label, scenario in scenarios.items():
+            bar = progress.add_task(label, total=scenario.rounds)
+            runs[label] = run_in_process(scenario, history, partial(_advance, progress, bar))
+    return runs
+
+
+def _advance(progress: Progress, bar: TaskID, run: Run) -> None:
+    progress.update(bar, completed=run.rounds_done)

@@ -1,0 +1,123 @@
+"""Solve the moment relaxation in two steps, and say where that is affordable."""
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Indices, Matrix
+from fedrobust.estimation.cloud.table import Table
+from fedrobust.estimation.groups import group_sums, normalised
+from fedrobust.estimation.problem import Problem, Weighting
+from fedrobust.estimation.sos.paper_bounds import Bounds
+
+# Rows, for systems A and B. docs/performance.md has the timings behind them.
+_AUTO_ROWS = (12, 16)
+_MAX_ROWS = (40, 64)
+_SLACK = 2.0  # With less, an attacker near the centre has useful honest clients dropped.
+_POOR = 3.0
+
+
+class SolverFailed(Exception):
+    """SCS gave no answer."""
+
+
+def is_cheap(table: Table) -> bool:
+    return table.rows <= _AUTO_ROWS[table.rows > len(table)]
+
+
+def check_size(table: Table) -> None:
+    has_batches = table.rows > len(table)
+    if table.rows > _MAX_ROWS[has_batches]:
+        unit = "samples in all" if has_batches else "clients"
+        raise ValueError(
+            f'solver="sdp" takes at most {_MAX_ROWS[has_batches]} {unit}, got {table.rows}; '
+            'use solver="spectral", which takes any number'
+        )
+
+
+def solve_sdp(target: Weighting, bounds: Bounds | None = None) -> Weighting:
+    """The pseudo-expectation nearest `target` among those with nearly the least variances.
+
+    `bounds` take the place of the least variances, if they can be met.
+    """
+    problem = target.problem
+    subset = _heaviest_subset(target)
+    if subset.rows.astype(bool).sum() == problem.live_rows.sum():
+        return subset  # The constraints leave no choice.
+    # Judged by the subset, which is feasible: SCS's status is no evidence.
+    reference = _cost(subset)
+    if not reference:
+        return subset
+    try:
+        answer = _run_scs(target, reference, bounds)
+    except Exception as error:  # cvxpy and SCS raise many kinds, and the round must go on.
+        raise SolverFailed(f"SCS failed ({type(error).__name__}: {error})") from error
+    if answer is None:
+        raise SolverFailed("SCS found no solution")
+    if bounds is None and not _cost(answer) <= _POOR * (1 + problem.costs[0]) * reference:
+        raise SolverFailed("SCS returned poor weights")
+    return answer
+
+
+def _run_scs(target: Weighting, reference: float, bounds: Bounds | None) -> Weighting | None:
+    from fedrobust.estimation.sos.relaxation import relaxation  # cvxpy takes a second to import.
+
+    problem = target.problem
+    clients, rows = _canonical_order(problem)
+    sizes = group_sums(problem.live_rows, problem.cloud.sizes).astype(np.intp)[clients]
+    prices = np.array(problem.costs[: 1 + (len(rows) > len(clients))])
+    points = _principal_coordinates(problem.cloud.points[rows], target.rows[rows])
+    unit = reference / prices.sum()  # SCS's tolerance is absolute, so the bounds should be near 1.
+    shape = tuple(sizes.tolist()), tuple(problem.clean[clients].tolist())
+    program = relaxation(*shape, problem.honest, points.shape[1], bounds is not None)
+    with program.lock:
+        program.load(points / unit**0.5)
+        if bounds is None:
+            prices /= prices.sum()
+            limited, limits = prices[None], np.array([_SLACK * program.least(prices) + 1e-3])
+        else:  # No variance exceeds the sum of squares, and SCS takes no infinity.
+            limits = np.minimum(bounds[: len(prices)], (points**2).sum()) / unit
+            limited = np.eye(len(prices))
+        weights = program.nearest(target.rows[rows], limited, limits)
+    if weights is None or not 0.9 < weights.sum() < 1.1:
+        return None
+    return _weighting(problem, rows, weights)
+
+
+def _cost(weighting: Weighting) -> float:
+    return float(np.dot(weighting.problem.costs, (weighting.between, weighting.within)))
+
+
+def _heaviest_subset(target: Weighting) -> Weighting:
+    """Equal weights on the k heaviest clients, and on the m heaviest samples of each."""
+    problem, sizes = target.problem, target.problem.cloud.sizes
+    clients = np.zeros(len(sizes))
+    clients[np.lexsort((-target.clients, ~problem.live))[: problem.honest]] = 1 / problem.honest
+    order = np.lexsort((-target.samples, ~problem.live_rows, np.repeat(range(len(sizes)), sizes)))
+    ranks = np.argsort(order) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    clean = np.repeat(problem.clean, sizes)
+    return Weighting(problem, clients, (ranks < clean) / clean)
+
+
+def _canonical_order(problem: Problem) -> tuple[Indices, Indices]:
+    """Live clients and their rows, by distance. SCS stops early, so order would show."""
+    cloud, live = problem.cloud, problem.live_rows
+    squares = ((cloud.points - cloud.points[live].mean(axis=0)) ** 2).sum(axis=1) * live
+    totals = group_sums(squares, cloud.sizes)
+    owners = np.repeat(np.arange(len(cloud.sizes)), cloud.sizes)
+    rows, clients = np.lexsort((squares, owners, totals[owners])), np.argsort(totals, kind="stable")
+    return clients[problem.live[clients]], rows[live[rows]]
+
+
+def _principal_coordinates(points: Matrix, weights: Matrix) -> Matrix:
+    centred = points.astype(np.float64) - weights @ points
+    axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
+    signs = np.sign(np.arange(len(points)) ** 0.5 @ axes)
+    return np.asarray(axes * lengths * signs)[:, : max(len(points) - 1, 1)]
+
+
+def _weighting(problem: Problem, rows: Indices, weights: Matrix) -> Weighting:
+    sizes = problem.cloud.sizes
+    spread_out = np.zeros(len(problem.live_rows))
+    spread_out[rows] = weights / weights.sum()
+    clients = group_sums(spread_out, sizes)
+    dropped = np.repeat(clients == 0, sizes) & problem.live_rows
+    return Weighting(problem, clients, normalised(spread_out + dropped, sizes))

@@ -1,0 +1,1 @@
+"""The fast solver: filters that take weight from points that stretch the covariance."""

@@ -1,0 +1,93 @@
+"""How much each point adds to the largest eigenvalues of a weighted covariance Σ.
+
+A point's score is xᵀΣ⁸x, and the level is the 9-norm of Σ's eigenvalues: a soft maximum, so that
+a decoy along the top direction does not hide an attack along the next.
+"""
+
+from collections.abc import Callable
+from itertools import chain, cycle
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.groups import group_sums
+from fedrobust.estimation.spectral.anchors import Anchored
+
+# Weights that sum to 1 → the level, and the scores up to a common factor.
+Scorer = Callable[[Vector], tuple[float, Vector]]
+
+_POWER = 9
+_DENSE_WORK = 2**23  # rows · coordinates²; up to here whole matrix powers beat iteration
+_BLOCK = 16
+_FIRST_ITERATIONS = 3
+_HUGE = 2**24  # values; past the caches, so the directions are renewed only at every other step
+
+
+def scorer(cloud: Anchored, factors: Vector) -> Scorer:
+    """Scores the points' offsets from their anchors, each times its factor, as one pool."""
+    rows, width = cloud.points.shape
+    if rows * width * min(rows, width) <= _DENSE_WORK or width <= _BLOCK:
+        return _Dense(cloud, factors)
+    return _Tracked(cloud, factors)
+
+
+class _Dense:
+    def __init__(self, cloud: Anchored, factors: Vector) -> None:
+        self._points = factors[:, None] * (cloud.points - np.repeat(cloud.anchors, cloud.sizes, 0))
+        if len(self._points) < self._points.shape[1]:
+            values, vectors = np.linalg.eigh(self._points @ self._points.T)
+            self._points = vectors * np.sqrt(np.maximum(values, 0))
+
+    def __call__(self, weights: Vector) -> tuple[float, Vector]:
+        deviations = self._points - weights @ self._points
+        power = (deviations.T * weights) @ deviations
+        trace = float(power.trace())
+        if trace <= 0:
+            return 0.0, np.zeros(len(weights))
+        power /= trace
+        for _ in range(2):
+            power = power @ power
+        images = deviations @ power
+        scores = np.einsum("ij,ij->i", images, images) / trace
+        return trace * float(weights @ scores) ** (1 / _POWER), scores
+
+
+class _Tracked:
+    """Follows the top eigenvectors as the weights change. It never copies the points."""
+
+    def __init__(self, cloud: Anchored, factors: Vector) -> None:
+        dtype = cloud.points.dtype
+        self._cloud, self._factors = cloud, factors.astype(dtype)[:, None]
+        # A random start, dealt out by distance so that neither order nor coordinates matter.
+        self._projections = np.empty((len(factors), _BLOCK), dtype)
+        draws = np.random.default_rng(0).random(self._projections.shape, dtype=np.float32) - 0.5
+        self._projections[np.argsort(cloud.distances)] = draws
+        later = (0, 1) if cloud.points.size > _HUGE else (1,)
+        self._iterations = chain([_FIRST_ITERATIONS], cycle(later))
+
+    def __call__(self, weights: Vector) -> tuple[float, Vector]:
+        projections = self._projections
+        column = weights.astype(projections.dtype)[:, None]
+        projections -= column.T @ projections
+        for _ in range(next(self._iterations)):
+            self._iterate(column)
+            projections -= column.T @ projections
+        covariance = (projections * column).T @ projections
+        values, rotation = np.linalg.eigh(covariance.astype(np.float64))
+        if values[-1] <= 0:
+            return 0.0, np.zeros(len(weights))
+        ratios = np.maximum(values / values[-1], 0)
+        images = projections @ (rotation * ratios**4 / values[-1] ** 0.5).astype(column.dtype)
+        level = float(values[-1] * (ratios**_POWER).sum() ** (1 / _POWER))
+        return level, np.einsum("ij,ij->i", images, images).astype(np.float64)
+
+    def _iterate(self, weights: Matrix) -> None:
+        """One step of subspace iteration, in place."""
+        cloud, projections = self._cloud, self._projections
+        projections *= self._factors * weights
+        sums = group_sums(projections, cloud.sizes)
+        directions = (projections.T @ cloud.points - sums.T @ cloud.anchors).T
+        basis = np.linalg.qr(directions / np.abs(directions).max(initial=1e-30))[0]
+        np.matmul(cloud.points, basis, out=projections)
+        projections -= np.repeat(cloud.anchors @ basis, cloud.sizes, 0)
+        projections *= self._factors

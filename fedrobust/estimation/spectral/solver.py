@@ -1,0 +1,33 @@
+"""The fast solver for systems A and B, at any size."""
+
+import numpy as np
+
+from fedrobust.estimation.groups import normalised, smallest
+from fedrobust.estimation.problem import Problem, Weighting, batch_means
+from fedrobust.estimation.spectral import filtering
+from fedrobust.estimation.spectral.anchors import anchor, pool_anchors
+from fedrobust.estimation.spectral.client_filter import FADE, filter_clients
+from fedrobust.estimation.spectral.sample_filter import filter_samples
+
+
+def solve_spectral(problem: Problem) -> list[Weighting]:
+    """The best guess, then any other answer that may have a smaller spread."""
+    cloud, budgets = problem.cloud, (problem.honest, problem.attackers)
+    prior = problem.live.astype(np.float64)
+    samples = normalised(problem.live_rows.astype(np.float64), cloud.sizes)
+    if (problem.clean < cloud.sizes).any():
+        batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
+        radii = smallest(batches.distances, cloud.sizes, problem.clean)
+        prior *= filtering.fading(radii, FADE * float(np.sort(radii)[problem.honest - 1]))
+        trust = filter_clients(batches.anchors, prior, *budgets)[0]
+        batches = pool_anchors(batches, trust)
+        samples, standing = filter_samples(batches, problem.clean, trust, problem.honest)
+        prior *= standing
+    choices = filter_clients(batch_means(cloud, samples), prior, *budgets)
+    return [Weighting(problem, clients, samples) for clients in choices]
+
+
+def uniform(problem: Problem) -> Weighting:
+    """Equal weights on all that is live."""
+    samples = normalised(problem.live_rows.astype(np.float64), problem.cloud.sizes)
+    return Weighting(problem, problem.live / problem.live.sum(), samples)

@@ -1,0 +1,1 @@
+"""Helpers that run on a client: batches and momentum."""

@@ -1,0 +1,116 @@
+"""Client momentum as a mod for any ClientApp."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
+
+from fedrobust.flower.screening.buffers import may_be_variance
+from fedrobust.flower.screening.layout import cast
+from fedrobust.flower.screening.npy import Layer, Model, to_record, view_if_sound
+
+# Flower's own aliases move between releases.
+ClientAppCallable: TypeAlias = Callable[[Message, Context], Message]
+Mod: TypeAlias = Callable[[Message, Context, ClientAppCallable], Message]
+
+_VELOCITY = "fedrobust.momentum"
+_STEPS = "fedrobust.momentum-steps"
+
+
+def momentum_mod(beta: float = 0.9) -> Mod:
+    """Make a mod that sends a running average of the client's updates.
+
+    Averaging shrinks the noise among honest clients, which is the room in which a small,
+    persistent attack hides. An update is the reply minus the model received; after t rounds
+    the client sends the model received plus ``Σ β^(t−s)·update_s / Σ β^(t−s)``.
+
+    Works on single models and on batches, and with a `NumPyClient`. Counters, and layers that
+    the server did not send in the same shape, pass unchanged. The average is kept in
+    ``context.state`` and is the size of one reply. On top of a server optimiser's momentum it
+    can oscillate.
+
+    Parameters
+    ----------
+    beta : float, default 0.9
+        In [0, 1). The average spans about ``1 / (1 − beta)`` of the client's rounds.
+
+    Examples
+    --------
+    >>> from flwr.clientapp import ClientApp
+    >>> app = ClientApp(mods=[momentum_mod(0.9)])
+    """
+    if not 0 <= beta < 1:
+        raise ValueError(f"beta must lie in [0, 1), got {beta!r}")
+
+    def mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+        if message.metadata.message_type.partition(".")[0] != MessageType.TRAIN:
+            return call_next(message, context)
+        # Viewed first, since the handler may empty the record as it loads it.
+        received = {k: view_if_sound(r) for k, r in message.content.array_records.items()}
+        reply = call_next(message, context)
+        if reply.has_error():
+            return reply
+        records = reply.content.array_records
+        if len(records) == 1 and len(received) == 1:
+            pairs = [(next(iter(records)), next(iter(received.values())))]
+        else:
+            pairs = [(name, received[name]) for name in records if name in received]
+        for name, start in pairs:
+            smoothed = _smooth(view_if_sound(records[name]), start, beta, context.state, name)
+            # A new record, since the handler may have replied with one that it keeps.
+            reply.content = RecordDict(
+                {**reply.content, name: ArrayRecord({**records[name], **to_record(smoothed)})}
+            )
+        return reply
+
+    return mod
+
+
+def _smooth(trained: Model, start: Model, beta: float, state: RecordDict, name: str) -> Model:
+    layers = {
+        key: layer
+        for key, layer in trained.items()
+        if key in start
+        and layer.dtype.kind == "f"
+        and layer.size > 0
+        and start[key].shape in (layer.shape, layer.shape[1:])
+    }
+    updates = {
+        key: np.subtract(layer, start[key], dtype=np.promote_types(layer.dtype, np.float32))
+        for key, layer in layers.items()
+    }
+    # One diverged round must not stay in the average for good.
+    if not all(np.isfinite(update).all() for update in updates.values()):
+        return {}
+
+    counter = state.config_records.setdefault(_STEPS, ConfigRecord())
+    done = counter.get(name, 0)
+    steps = counter[name] = done + 1 if isinstance(done, int) else 1
+    gain = (1 - beta) / (1 - beta**steps)
+    past = view_if_sound(state.array_records.get(f"{_VELOCITY}.{name}", ArrayRecord()))
+    velocity, smoothed = {}, {}
+    for key, update in updates.items():
+        before = _align(past.get(key), update, start[key].shape)
+        step = before + gain * (update - before)
+        if may_be_variance(key) and min(layers[key].min(), start[key].min()) >= 0:
+            # Momentum would carry a falling variance through zero; restart it there instead.
+            overshoots = start[key] + step < 0.5 * np.minimum(layers[key], start[key])
+            step = np.where(overshoots, update, step)
+        velocity[key] = step
+        smoothed[key] = cast(start[key] + step, layers[key].dtype)
+    state[f"{_VELOCITY}.{name}"] = to_record(velocity)
+    return smoothed
+
+
+def _align(past: Layer | None, update: Layer, shape: tuple[int, ...]) -> Layer:
+    """The past average for this update.
+
+    Each place in a batch keeps its own, so that one sample's poison does not spread to the
+    rest. When the batch changes size, all start from their mean.
+    """
+    if past is None or shape not in (past.shape, past.shape[1:]):
+        return update
+    if past.shape in (update.shape, shape):
+        return past
+    return np.asarray(past.mean(axis=0))

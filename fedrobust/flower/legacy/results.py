@@ -1,0 +1,76 @@
+"""Translate between the legacy API's results and the round's own types."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from flwr.common import Code, EvaluateRes, FitRes, Parameters, Scalar
+from flwr.server.client_proxy import ClientProxy
+
+from fedrobust.flower.defence import users_metrics
+from fedrobust.flower.round import Tally
+from fedrobust.flower.screening.inbox import COUNT, LOSS, Inbox, Reply
+from fedrobust.reporting.report import NodeId, node_id
+
+Scalars: TypeAlias = dict[str, Scalar]
+Outcome: TypeAlias = tuple[ClientProxy, FitRes | EvaluateRes]
+MetricsFn: TypeAlias = Callable[[list[tuple[int, Scalars]]], Scalars]
+
+
+def by_position(parameters: Parameters) -> dict[str, bytes]:
+    """Name the tensors "0", "1", ..., as an `ArrayRecord` would."""
+    tensors = getattr(parameters, "tensors", None)
+    return {str(i): t for i, t in enumerate(tensors)} if isinstance(tensors, list) else {}
+
+
+def read_results(
+    results: Sequence[Outcome],
+    failures: Sequence[Outcome | BaseException],
+    required: tuple[str, ...],
+    accept_failures: bool,
+) -> Inbox:
+    """Gather a round's results and failures."""
+    inbox = Inbox(COUNT, required, accept_failures)
+    failed = list(failures)
+    for index, (proxy, result) in enumerate(results):
+        if result.status.code != Code.OK:
+            failed.append((proxy, result))
+            continue
+        sent = result.metrics if isinstance(result.metrics, dict) else {}
+        metrics: dict[str, object] = {k: v for k, v in sent.items() if isinstance(k, str)}
+        metrics[COUNT] = result.num_examples
+        arrays = {}
+        if isinstance(result, EvaluateRes):
+            metrics[LOSS] = result.loss
+        else:
+            arrays = by_position(result.parameters)
+        inbox.add(Reply(_node(proxy, index), arrays, metrics))
+
+    unnamed = []
+    for index, failure in enumerate(failed, start=len(results)):
+        if isinstance(failure, BaseException):
+            unnamed.append(failure)
+        else:
+            inbox.add_failure(_node(failure[0], index), failure[1].status.message)
+    inbox.add_unnamed_failures(unnamed)
+    return inbox
+
+
+def _node(proxy: ClientProxy | None, index: int) -> NodeId:
+    """Code that calls a strategy directly often passes no proxy."""
+    return index if proxy is None else node_id(str(proxy.cid))
+
+
+def robust_metrics(tally: Tally) -> Scalars:
+    """The robust averages of the clients' own metrics."""
+    return {k: v for k, v in tally.metrics.items() if k != LOSS and not isinstance(v, list)}
+
+
+def round_metrics(tally: Tally, function: MetricsFn | None) -> Scalars:
+    """The round's metrics: robust averages, unless the user has a function for them."""
+    if function is None:
+        return robust_metrics(tally)
+    pairs: list[tuple[int, Any]] = []
+    for metrics in tally.conforming().values():
+        metrics.pop(LOSS, None)
+        pairs.append((metrics.pop(COUNT), metrics))
+    return users_metrics(lambda: dict(function(pairs)), robust_metrics(tally))

@@ -1,0 +1,1 @@
+"""`FedRobust` and `Robust` for Flower's message API."""

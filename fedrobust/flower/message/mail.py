@@ -1,0 +1,123 @@
+"""Translate between Flower's messages and the round's own types."""
+
+import copy
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from logging import INFO
+from typing import TypeAlias
+
+from flwr.app import (
+    ArrayRecord,
+    ConfigRecord,
+    Message,
+    MessageType,
+    Metadata,
+    MetricRecord,
+    RecordDict,
+)
+from flwr.common import log
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
+
+from fedrobust.flower.defence import users_metrics
+from fedrobust.flower.round import Tally
+from fedrobust.flower.screening.inbox import Inbox, Reply
+from fedrobust.reporting.report import NodeId
+
+MetricsFn: TypeAlias = Callable[[list[RecordDict], str], MetricRecord]
+
+_SUPERLINK = 1  # signs the error reply of a node that was lost
+
+
+def wait_for_nodes(grid: Grid, count: int) -> None:
+    """FedAvg takes its fraction of the nodes before it waits for them, so wait first."""
+    while (connected := len(list(grid.get_node_ids()))) < count:
+        log(INFO, "Waiting for nodes to connect: %d of at least %d.", connected, count)
+        time.sleep(1)
+
+
+class Mail:
+    """A round's replies as an `Inbox`, with the messages behind it."""
+
+    def __init__(
+        self, replies: Iterable[Message], sent: Sequence[Metadata], count_key: str, *, train: bool
+    ) -> None:
+        self.inbox = Inbox(count_key)
+        self.messages: dict[NodeId, Message] = {}
+        self._train = train
+        errors = []
+        for message in replies:
+            if message.has_error():
+                errors.append(message)
+            else:
+                self._add(message)
+        if errors:
+            self._add_errors(errors, sent)
+
+    def _add(self, message: Message) -> None:
+        node = message.metadata.src_node_id
+        # Not `array_records` and the like, which are slow and write to the reply.
+        arrays = []
+        metrics: dict[str, object] = {}
+        for record in message.content.values():
+            if isinstance(record, ArrayRecord):
+                arrays.append(record)
+            elif isinstance(record, MetricRecord):
+                metrics.update(record.items())
+        if self.inbox.add(Reply(node, arrays[0] if arrays else {}, metrics)):
+            self.messages[node] = message
+            if self._train and len(arrays) > 1:
+                self.inbox.reject(node, f"sent {len(arrays)} ArrayRecords, not one")
+
+    def _add_errors(self, errors: list[Message], sent: Sequence[Metadata]) -> None:
+        addressee = {each.message_id: each.dst_node_id for each in sent if each.message_id}
+        superlink_is_node = any(each.dst_node_id == _SUPERLINK for each in sent)
+        unnamed = []
+        for message in errors:
+            node: int | None = message.metadata.src_node_id
+            if node == _SUPERLINK:
+                fallback = node if superlink_is_node else None
+                node = addressee.get(message.metadata.reply_to_message_id, fallback)
+            if node is None:
+                unnamed.append(message.error.reason)
+            else:
+                self.inbox.add_failure(node, message.error.reason)
+        self.inbox.add_unnamed_failures(unnamed)
+
+    def record_name(self, tally: Tally, kind: type, default: str) -> str:
+        """What most usable replies call their record of this kind."""
+        contents = (self.messages[reply.node].content for reply in tally.replies)
+        names = Counter(n for each in contents for n, r in each.items() if isinstance(r, kind))
+        majority = (name for name, count in names.items() if 2 * count > len(tally.replies))
+        return next(majority, default)
+
+    def neutral_metadata(self, tally: Tally) -> Metadata:
+        """An envelope for the aggregate, from no node in particular."""
+        model = self.messages[tally.replies[0].node].metadata
+        kind = MessageType.TRAIN if self._train else MessageType.EVALUATE
+        return Metadata(
+            model.run_id, "", _SUPERLINK, model.dst_node_id, "", "", time.time(), model.ttl, kind
+        )
+
+    def metrics(self, tally: Tally, function: MetricsFn | None) -> MetricRecord:
+        """The round's metrics: robust averages, unless the user has a function for them."""
+        robust = MetricRecord({**tally.metrics})
+        if function is None or function is aggregate_metricrecords:
+            return robust
+        arrays_name = self.record_name(tally, ArrayRecord, "arrays")
+        metrics_name = self.record_name(tally, MetricRecord, "metrics")
+        contents = []
+        for node, metrics in tally.conforming().items():
+            # Copies, so that the function may consume them.
+            content = RecordDict()
+            for name, record in self.messages[node].content.items():
+                if isinstance(record, ConfigRecord):
+                    if name not in (arrays_name, metrics_name):
+                        content[name] = copy.deepcopy(record)
+                elif self._train and isinstance(record, ArrayRecord):
+                    content[arrays_name] = ArrayRecord({k: copy.copy(v) for k, v in record.items()})
+            content[metrics_name] = MetricRecord(metrics)
+            contents.append(content)
+        count_key = self.inbox.count_key
+        return users_metrics(lambda: MetricRecord({**function(contents, count_key)}), robust)

@@ -1,0 +1,1 @@
+"""Read untrusted replies: their bytes, layout, metrics and buffers."""

@@ -1,0 +1,120 @@
+"""Layers that a weighted mean does not suit: counters, flags and variances."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fedrobust.flower.screening.npy import Layer
+
+# A mean of non-negative numbers is at least half their median. A quarter leaves room for a
+# third of them being forged.
+FLOOR = 0.25
+
+_BLOCK = 1 << 18  # values held at once for a median
+_GLANCE = 64  # entries that show most signed layers for what they are
+_FEW_ENTRIES = 8  # a signed layer shorter than this is often all positive by chance
+_TRAINED = ("weight", "bias")
+
+
+def _lower_median(rows: Layer) -> Layer:
+    middle = (len(rows) - 1) // 2
+    return np.asarray((rows if len(rows) == 1 else np.partition(rows, middle, axis=0))[middle])
+
+
+def median(batches: Sequence[Layer], dtype: np.dtype[Any], where: Layer | None = None) -> Layer:
+    """The median over clients of each batch's median, flat, at the indices `where` or at all.
+
+    It is always a value that some client sent, so large integers stay exact.
+    """
+    flat = [batch.reshape(len(batch), batch.size // len(batch)) for batch in batches]
+    result = np.empty(flat[0].shape[1] if where is None else len(where), dtype)
+    step = max(_BLOCK // max(len(flat), *map(len, flat)), _GLANCE)
+    for start in range(0, len(result), step):
+        block = slice(start, start + step)
+        columns = block if where is None else where[block]
+        rows = [_lower_median(batch[:, columns]) for batch in flat]
+        result[block] = _lower_median(np.array(rows, dtype=dtype))
+    # A bool may arrive as any byte; only 0 and 1 may leave.
+    return result.view(np.uint8) != 0 if dtype.kind == "b" else result
+
+
+def may_be_variance(key: str) -> bool:
+    """False for the names that PyTorch gives to trained parameters, which are free in sign."""
+    return key.rpartition(".")[2] not in _TRAINED
+
+
+def is_variance(
+    key: str, mean: Layer, batches: Sequence[Layer], start: Layer | None, liars: int
+) -> bool:
+    """Whether a float layer is of the non-negative kind, going by what most clients sent.
+
+    `start` is the layer that they received, if it had this shape.
+    """
+    minority = (len(batches) - 1) // 2
+    if not may_be_variance(key) or _negative_at(batches, int(mean.argmin())) > minority:
+        return False
+    if not _few_signed(batches, minority, _GLANCE):
+        return False
+    # Signs tell little in a short layer, or in one that most leave at zero, like a sparse update.
+    is_telling = mean.size >= _FEW_ENTRIES and (
+        sum(bool(batch.item(0) or batch.any()) for batch in batches) > minority
+    )
+    if not is_telling and start is not None:
+        if start.min() < 0:
+            return False
+        is_telling = start.min() > 0
+    return _few_signed(batches, minority if is_telling and liars else liars, None)
+
+
+def _negative_at(batches: Sequence[Layer], index: int) -> int:
+    """Clients that are negative at one entry, which settles nearly every signed layer."""
+    return sum(
+        batch.item(index) < 0
+        if len(batch) == 1
+        else 2 * int(np.count_nonzero(batch.reshape(len(batch), -1)[:, index] < 0)) > len(batch)
+        for batch in batches
+    )
+
+
+def _few_signed(batches: Sequence[Layer], allowed: int, width: int | None) -> bool:
+    signed = 0
+    for seen, batch in enumerate(batches, start=1):
+        lowest = batch.reshape(len(batch), -1)[:, :width].min(axis=1)
+        signed += 2 * int(np.count_nonzero(lowest < 0)) > len(batch)
+        if signed > allowed:
+            return False
+        if signed + len(batches) - seen <= allowed:
+            break
+    return True
+
+
+def lift(mean: Layer, batches: Sequence[Layer]) -> tuple[Layer, int]:
+    """Raise the entries of a variance that lie under the floor, and count them.
+
+    A few entries hide easily in a large model's distances, yet one that is negative or
+    near zero ruins every activation that is divided by its root.
+    """
+    bar = mean / FLOOR
+    # Counting is much cheaper than a median, which is then taken only where it matters.
+    above = np.zeros(mean.shape, np.int32)
+    unremarkable = 0
+    for batch in batches:
+        higher = batch > bar
+        if higher.any():
+            above += 2 * higher.sum(axis=0, dtype=np.int32) > len(batch)
+        elif 2 * (unremarkable := unremarkable + 1) >= len(batches):
+            break  # no entry can reach a majority now
+    low = np.flatnonzero((2 * above > len(batches)) | (mean < 0))
+    if len(low) == 0:
+        return mean, 0
+    lifted = mean.flatten()
+    lifted[low] = FLOOR * np.maximum(median(batches, mean.dtype, low), 0)
+    return lifted.reshape(mean.shape), len(low)
+
+
+def floor_after_step(stepped: Layer, start: Layer | None, target: Layer) -> Layer:
+    """Keep an optimiser's step from `start` towards `target` from overshooting to zero."""
+    if start is None or start.shape != target.shape or start.min() < 0:
+        return stepped
+    return np.asarray(np.maximum(stepped, FLOOR * np.minimum(start, target)), stepped.dtype)

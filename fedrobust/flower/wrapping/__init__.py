@@ -1,0 +1,1 @@
+"""What both `Robust` wrappers need in order to drive another strategy."""

@@ -1,0 +1,1 @@
+"""Attacks by whole clients, poison inside batches, and the ways to carry them out."""

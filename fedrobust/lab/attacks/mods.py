@@ -1,0 +1,139 @@
+"""The attacks that need no knowledge of other clients, as mods for any ClientApp."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, Context, Message, MessageType, RecordDict
+
+from fedrobust.flower.client.momentum import ClientAppCallable, Mod
+from fedrobust.flower.screening.layout import cast
+from fedrobust.flower.screening.npy import Model, to_record, view_if_sound
+from fedrobust.lab.attacks.catalogue import ATTACKS, forge
+from fedrobust.lab.tasks.vectors import flatten, split
+
+GARBAGE = "garbage"
+LOCAL_ATTACKS = (*(name for name, attack in ATTACKS.items() if not attack.omniscient), GARBAGE)
+
+
+def attack_mod(name: str, strength: float | None = None) -> Mod:
+    """Make a mod that turns a ClientApp into an attacker, to try a defence against it.
+
+    It changes training replies only: single models or batches, also from a `NumPyClient`.
+    Integer layers, and layers that the server did not send in the same shape, pass unchanged.
+
+    Parameters
+    ----------
+    name : {"sign-flip", "scaling", "noise", "free-rider", "label-flip", "garbage"}
+        "label-flip" needs a classifier whose last two float arrays are the weight and bias of
+        its output layer. "garbage" cuts every array's bytes short.
+    strength : float, optional
+        The multiple of the update that is sent; for "noise", of its root mean square.
+        The default is 50 for "scaling", 10 for "noise" and otherwise 1.
+
+    Examples
+    --------
+    >>> from flwr.clientapp import ClientApp
+    >>> app = ClientApp(mods=[attack_mod("sign-flip", strength=10)])
+    """
+    if isinstance(name, Message):
+        raise TypeError('call attack_mod to make the mod: mods=[attack_mod("sign-flip")]')
+    if name not in LOCAL_ATTACKS:
+        why = "needs the other clients' updates" if name in ATTACKS else "is not an attack"
+        raise ValueError(f"{name!r} {why}; as a mod, choose from {', '.join(LOCAL_ATTACKS)}")
+    if strength is not None and not math.isfinite(strength):
+        raise ValueError(f"strength must be a finite number, got {strength!r}")
+
+    def mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+        if message.metadata.message_type.partition(".")[0] != MessageType.TRAIN:
+            return call_next(message, context)
+        if name == "label-flip":
+            call_next = _on_flipped_labels(call_next)
+        return forge_reply(name, strength, np.random.default_rng(), message, context, call_next)
+
+    return mod
+
+
+def forge_reply(
+    name: str,
+    strength: float | None,
+    rng: np.random.Generator,
+    message: Message,
+    context: Context,
+    train: ClientAppCallable,
+) -> Message:
+    """Train, then replace the update with the attack's."""
+    start = _received_model(message)
+
+    def forged(record: ArrayRecord) -> ArrayRecord:
+        trained = view_if_sound(record)
+        shapes = {
+            key: start[key].shape
+            for key, layer in _floats(trained).items()
+            if key in start and start[key].shape in (layer.shape, layer.shape[1:])
+        }
+        if not shapes:
+            raise ValueError(f"{name} found no float layer that the server sent in the same shape")
+        origin = flatten(start, shapes).astype(np.float64)
+        update = flatten(trained, shapes) - origin
+        own = np.atleast_2d(update)
+        attack = forge(name, own[:0], own, rng, strength=strength).reshape(update.shape)
+        layers = split(origin + attack, shapes)
+        return _with(record, {key: cast(layers[key], trained[key].dtype) for key in shapes})
+
+    return _edit(train(message, context), _cut_short if name == GARBAGE else forged)
+
+
+def _received_model(message: Message) -> Model:
+    records = message.content.array_records.values()
+    return {key: layer for record in records for key, layer in view_if_sound(record).items()}
+
+
+def _floats(model: Model) -> Model:
+    return {key: layer for key, layer in model.items() if layer.dtype.kind == "f" and layer.size}
+
+
+def _with(record: ArrayRecord, layers: Model) -> ArrayRecord:
+    return ArrayRecord({**record, **to_record(layers)})
+
+
+def _edit(message: Message, change: Callable[[ArrayRecord], ArrayRecord]) -> Message:
+    if message.has_content():
+        changed = {name: change(record) for name, record in message.content.array_records.items()}
+        # A new RecordDict, since the app may keep the old one.
+        message.content = RecordDict({**message.content, **changed})
+    return message
+
+
+def _cut_short(record: ArrayRecord) -> ArrayRecord:
+    return ArrayRecord(
+        {k: Array(a.dtype, a.shape, a.stype, a.data[:-1]) for k, a in record.items()}
+    )
+
+
+def _on_flipped_labels(train: ClientAppCallable) -> ClientAppCallable:
+    """Reversing the classes before and after training is the same as training on C − 1 − y."""
+
+    def flipped(message: Message, context: Context) -> Message:
+        axes = _class_axes(_floats(_received_model(message)))
+
+        def reverse(record: ArrayRecord) -> ArrayRecord:
+            model = view_if_sound(record)
+            return _with(record, {k: np.flip(model[k], axes[k]) for k in axes if k in model})
+
+        return _edit(train(_edit(message, reverse), context), reverse)
+
+    return flipped
+
+
+def _class_axes(model: Model) -> dict[str, int]:
+    """The class axis of the output layer's arrays, counted from the end so that batches fit."""
+    last = sorted(list(model)[-2:], key=lambda key: model[key].ndim)
+    shapes = [model[key].shape for key in last]
+    match shapes:
+        case [(classes,), (_, _) as weight] if weight.count(classes) == 1:
+            return {last[0]: -1, last[1]: weight.index(classes) - 2}
+    raise ValueError(
+        "label-flip needs the model to end in an output layer with a bias of length C and a "
+        f"weight with exactly one axis of that length, but its last arrays have shapes {shapes}"
+    )

@@ -1,0 +1,1 @@
+"""The data and models that simulations train."""

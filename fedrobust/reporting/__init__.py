@@ -1,0 +1,1 @@
+"""What an operator reads: reports, the history file and its pages. Needs no lab."""

@@ -1,0 +1,145 @@
+"""The JSON Lines file at `report_path`."""
+
+import errno
+import json
+import math
+import os
+
+import numpy as np
+import pytest
+from flwr.app import MetricRecord
+from flwr.serverapp.strategy import FedAvg
+
+from fedrobust import FedRobust, Robust
+from fedrobust.estimation.certificate import Certificate
+from fedrobust.reporting.history import HistoryWriter, read_history
+from fedrobust.reporting.report import RoundReport
+from tests.flower.support import (
+    FIRST_NODE,
+    LEGACY,
+    MESSAGES,
+    ScriptedGrid,
+    Sent,
+    crowd,
+    record,
+    small_model,
+)
+
+MODEL = small_model()
+REPLIES = [Sent(2, error='a "quote"\nand \ud800'), Sent(3, {**MODEL, "b": MODEL["b"] + 9})]
+REPLIES += crowd(MODEL)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "new folder" / "run.jsonl"
+
+
+def strict_lines(path):
+    return [json.loads(line, parse_constant=pytest.fail) for line in path.read_text().splitlines()]
+
+
+def test_each_round_is_on_disk_when_it_ends(api, defend, path):
+    strategy = defend(report_path=path)
+    for number, replies in enumerate([REPLIES, [], REPLIES], start=1):
+        api.train(strategy, replies, MODEL, number)
+        assert read_history(path).reports == strategy.reports
+    api.evaluate(strategy, REPLIES)
+    assert read_history(path).client_evaluations == {1: {"loss": 0.5}}
+
+
+def test_version_1_of_the_format(path):
+    MESSAGES.train(FedRobust(report_path=path), REPLIES, MODEL)
+    run, train = strict_lines(path)
+    assert (run["kind"], run["format"], run["version"]) == ("run", "fedrobust-history", 1)
+    assert " ".join(train) == (
+        "kind server_round weights rejected distrusted failures skipped certificate epsilon "
+        "alpha solver suggested_epsilon verified mended notes metrics"
+    )
+    assert str(FIRST_NODE) in train["weights"] and train["distrusted"][0] == "3"
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+def test_the_servers_evaluation_is_filed(path, wrap):
+    strategy = Robust(FedAvg(), report_path=path) if wrap else FedRobust(report_path=path)
+    grid = ScriptedGrid([2, 3], lambda message: Sent(message.metadata.dst_node_id, MODEL))
+    strategy.start(grid, record(MODEL), 1, evaluate_fn=lambda n, _: MetricRecord({"n": [n, 5]}))
+    assert read_history(path).server_evaluations == {0: {"n": [0, 5]}, 1: {"n": [1, 5]}}
+
+
+@pytest.mark.parametrize("api", [LEGACY])
+def test_the_legacy_servers_evaluation_is_filed(api, defend, path):
+    answer = (np.float32(2), {"accuracy": np.float32(0.5), "name": "text"})
+    strategy = defend(report_path=path, flower={"evaluate_fn": lambda *_: answer})
+    assert strategy.evaluate(0, api.parameters(MODEL)) == answer
+    assert read_history(path).server_evaluations == {0: {"accuracy": 0.5, "loss": 2}}
+
+
+def test_infinities_numpy_scalars_and_odd_ids_survive(path):
+    certificate = Certificate(np.int64(3), np.float32(0.5), math.inf)
+    report = RoundReport(1, {"007": 0.5, 7: 0.5}, certificate=certificate, verified=np.True_)
+    HistoryWriter(path, "", "").write_round(report)
+    assert strict_lines(path)[1]["certificate"]["spread"] is None
+    assert read_history(path).reports == {1: report}
+
+
+def test_a_crash_loses_only_the_torn_line_and_the_next_run_appends(path):
+    strategy = FedRobust(report_path=path)
+    for number in (1, 2):
+        MESSAGES.train(strategy, REPLIES, MODEL, number)
+    torn = path.read_bytes()[:-40]
+    path.write_bytes(torn)
+    assert list(read_history(path).reports) == [1]
+    MESSAGES.train(FedRobust(report_path=path), REPLIES, MODEL, 7)
+    assert list(read_history(path).reports) == [7] and path.read_bytes().startswith(torn)
+
+
+def test_a_full_disk_costs_the_record_but_not_the_round(path, monkeypatch, logged):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    strategy = FedRobust(report_path=path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", refuse)
+        assert MESSAGES.train(strategy, REPLIES, MODEL, 1)[0] is not None
+    assert "could not write to report_path" in logged[-1]
+    MESSAGES.train(strategy, REPLIES, MODEL, 2)
+    assert read_history(path).reports[2] == strategy.reports[2]
+
+
+def test_a_bad_path_fails_at_construction(defend, tmp_path):
+    precious = tmp_path / "model.pt"
+    precious.write_text("weights")
+    for bad in (tmp_path, precious / "run.jsonl"):
+        with pytest.raises(OSError):
+            defend(report_path=bad)
+    with pytest.raises(ValueError, match="not a fedrobust history"):
+        defend(report_path=precious)
+    assert precious.read_text() == "weights"
+
+
+@pytest.mark.parametrize(
+    ("row", "change", "words"),
+    [
+        (0, {"version": 2}, "format version '2'"),
+        (0, {"format": "other"}, "holds no fedrobust run"),
+        (1, {"weights": [1]}, "line 2 .* is damaged"),
+        (1, {"epsilon": "<b>"}, "line 2 .* is damaged"),
+        (1, {"server_round": math.inf}, "line 2 .* is damaged"),
+    ],
+)
+def test_the_reader_says_what_is_wrong(path, row, change, words):
+    MESSAGES.train(FedRobust(report_path=path), REPLIES, MODEL)
+    lines = strict_lines(path)
+    lines[row] |= change
+    path.write_text("\n".join(map(json.dumps, lines)))
+    with pytest.raises(ValueError, match=words):
+        read_history(path)
+
+
+def test_the_reader_passes_over_later_additions(path):
+    strategy = FedRobust(report_path=path)
+    MESSAGES.train(strategy, REPLIES, MODEL)
+    run, train = strict_lines(path)
+    path.write_text("\n".join(map(json.dumps, [run, {"kind": "new"}, train | {"new": 1}])))
+    assert read_history(path).reports == strategy.reports
