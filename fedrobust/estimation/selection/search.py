@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Matrix
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.groups import group_sums
@@ -14,12 +15,6 @@ from fedrobust.estimation.solving import Solution
 
 LARGEST = 0.48
 GRID = (*(LARGEST / 2**halvings for halvings in range(7)), 0.0)
-# The share of the certificate's radius that is used. The whole radius would hold for certain,
-# but would let an attacker have a guess accepted at several times the error.
-# Too little mistakes the bias of filtering skewed data for an attack; cleaned batch means have
-# hardly any, and samples the most.
-_BALL_A, _BALLS_B = 0.32, (0.15, 0.4)
-_DROPPED = 0.2  # of a fair share
 
 
 class Level(IntEnum):
@@ -63,7 +58,8 @@ def _agrees(smaller: Weighting, larger: list[Weighting], level: Level) -> bool:
         return weighting.within if level else weighting.between
 
     def radius(weighting: Weighting) -> float:
-        ball = _BALLS_B[level] if weighting.problem.cloud.sizes.max() > 1 else _BALL_A
+        ball_b = tuning.BALL_B_SAMPLES if level else tuning.BALL_B_CLIENTS
+        ball = ball_b if weighting.problem.cloud.sizes.max() > 1 else tuning.BALL_A
         # Near α = ½ filtering skewed samples has a large bias, and the costs grow to match.
         odds = (weighting.problem.costs if level else weighting.problem.odds)[level]
         return float(ball * (odds * variance(weighting)) ** 0.5)
@@ -76,9 +72,9 @@ def _keeps_budget(weighting: Weighting, level: Level) -> bool:
     """Whether no more was thrown away than the guess calls bad. If so, it refutes itself."""
     problem, sizes = weighting.problem, weighting.problem.cloud.sizes
     if level is Level.CLIENTS:
-        kept = weighting.clients >= _DROPPED / problem.honest
+        kept = weighting.clients >= tuning.DROPPED_WEIGHT / problem.honest
         return bool(kept.sum() >= problem.honest)
     kept_samples = group_sums(
-        weighting.samples * np.repeat(problem.clean, sizes) >= _DROPPED, sizes
+        weighting.samples * np.repeat(problem.clean, sizes) >= tuning.DROPPED_WEIGHT, sizes
     )
     return bool(weighting.clients @ (kept_samples >= problem.clean) >= 0.5)

@@ -2,14 +2,12 @@
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Mask, Matrix
 from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.problem import Weighting
 
 MIN_SAMPLES = 4
-_MAX_GROUPS = 16
-_PASS_LEVEL = 0.99
-_REFUTE_LEVEL = 0.95  # Refuting a sound candidate costs little, as a better one remains.
 
 
 def too_few(count: int) -> str:
@@ -18,10 +16,12 @@ def too_few(count: int) -> str:
 
 def condensed(trusted: Table) -> Table:
     """At most 16 means of the samples, which test as well and add little to the Gram matrix."""
-    if trusted.rows <= _MAX_GROUPS:
+    if trusted.rows <= tuning.TRUSTED_GROUPS:
         return trusted
     # Shuffled, since samples often come sorted by class or in a repeating order.
-    groups = np.array_split(np.random.default_rng(0).permutation(trusted.rows), _MAX_GROUPS)
+    groups = np.array_split(
+        np.random.default_rng(0).permutation(trusted.rows), tuning.TRUSTED_GROUPS
+    )
     layers = [
         np.array([layer[group].mean(axis=0, dtype=np.float64) for group in groups])
         for layer in trusted.clients[0]
@@ -43,8 +43,8 @@ def judge(candidates: list[Weighting], trusted: Matrix) -> tuple[Mask, Mask]:
     others = (offsets.sum(axis=1, keepdims=True) - offsets) / (count - 1)
     evidence = (offsets * others).sum(axis=2)  # (candidates, samples)
     tolerances = np.array([_tolerance(each, candidates[0]) for each in candidates])
-    passed = _lower_limit(evidence, _PASS_LEVEL) <= tolerances**2
-    margins = _lower_limit(evidence[:, None] - evidence, _REFUTE_LEVEL)
+    passed = _lower_limit(evidence, 1 - tuning.FAIL_RISK) <= tolerances**2
+    margins = _lower_limit(evidence[:, None] - evidence, 1 - tuning.BEATEN_RISK)
     return passed, (margins <= 1e-6 * tolerances[:, None] ** 2).all(axis=1)
 
 
@@ -63,8 +63,10 @@ def _tolerance(candidate: Weighting, cautious: Weighting) -> float:
     deviations = cautious.batch_means - cautious.mean
     variance = float(cautious.clients @ np.einsum("ij,ij->i", deviations, deviations))
     effective = float(candidate.clients @ candidate.clients)
-    sampling = (variance * effective) ** 0.5 + 2 * (cautious.between * effective) ** 0.5
     between, within = problem.odds
-    return float(
-        sampling + 2 * (between * cautious.between) ** 0.5 + 2 * (within * cautious.within) ** 0.5
+    along_top = (
+        (effective * cautious.between) ** 0.5
+        + (between * cautious.between) ** 0.5
+        + (within * cautious.within) ** 0.5
     )
+    return float((variance * effective) ** 0.5 + tuning.TOLERANCE_SPREADS * along_top)

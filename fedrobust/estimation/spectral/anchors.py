@@ -4,12 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.estimation.groups import group_means, group_products, group_sums, smallest
-
-_MAX_STEPS = 12
-_SETTLED = 0.03  # of the median distance
-_POOLING = 3.0  # variances of a batch's mean; a robust centre of poisoned samples varies more
 
 
 @dataclass(frozen=True)
@@ -26,12 +23,12 @@ def anchor(points: Matrix, sizes: Indices, live: Mask) -> Anchored:
     """Huber's centre, by reweighting: a point beyond the median distance pulls no harder."""
     lengths = _squared_norms(points)
     weights, previous = live.astype(np.float64), None
-    for _ in range(_MAX_STEPS):
+    for _ in range(tuning.ANCHOR_STEPS):
         anchors = group_means(points, weights, sizes)
         distances = np.where(live, _distances(points, lengths, anchors, sizes), np.inf)
         medians = _medians(distances, sizes)
         if previous is not None:
-            moving = np.sqrt(_squared_norms(anchors - previous)) > _SETTLED * medians
+            moving = np.sqrt(_squared_norms(anchors - previous)) > tuning.ANCHOR_SETTLED * medians
             if 2 * moving.sum() < len(sizes):  # A minority of batches cannot slow the round.
                 break
         weights, previous = live * shrinkage(distances, np.repeat(medians, sizes)), anchors
@@ -48,7 +45,8 @@ def pool_anchors(batches: Anchored, trust: Vector) -> Anchored:
     points, sizes = batches.points, batches.sizes
     anchors = trust.astype(points.dtype) @ batches.anchors - batches.anchors
     sampling = _medians(batches.distances, sizes) ** 2 / sizes
-    anchors *= shrinkage(_squared_norms(anchors), _POOLING * sampling)[:, None] ** 2
+    pull = shrinkage(_squared_norms(anchors), tuning.ANCHOR_POOLING * sampling)
+    anchors *= pull[:, None] ** tuning.ANCHOR_POOLING_POWER
     anchors += batches.anchors
     distances = _distances(points, _squared_norms(points), anchors, sizes)
     distances[np.isinf(batches.distances)] = np.inf

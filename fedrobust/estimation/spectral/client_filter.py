@@ -4,16 +4,12 @@ import math
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.certificate import overlap_deficit
 from fedrobust.estimation.spectral import filtering
 from fedrobust.estimation.spectral.anchors import anchor, shrinkage
 from fedrobust.estimation.spectral.scores import scorer
-
-_MAX_STEPS = 40
-# A cut grows from none to all between these weights, in equal shares, and these ratios.
-_SOUND, _GAP = (0.4, 0.6), (0.3, 0.5)
-FADE = 6.0  # radii; honest clients with skewed data can be several away
 
 
 def filter_clients(means: Matrix, prior: Vector, honest: int, attackers: int) -> list[Vector]:
@@ -26,17 +22,20 @@ def filter_clients(means: Matrix, prior: Vector, honest: int, attackers: int) ->
         return [live / live.sum()]
     anchored = anchor(means, np.array([len(means)]), live)
     radius = float(np.sort(anchored.distances)[honest - 1])
-    prior = prior * filtering.fading(anchored.distances, FADE * radius)
+    prior = prior * filtering.fading(anchored.distances, tuning.CLIENT_FADE * radius)
     # The filter sees offsets clipped, so it judges agreement in direction more than distance:
     # colluders have that, and honest outliers do not. It takes many to agree, so with few
     # attackers the clipping is mild. Distance is paid for by shrinking the final weights.
     share = attackers / (honest + attackers)
-    score = scorer(anchored, shrinkage(anchored.distances, max(1 - 2.5 * share, 0.5) * radius))
-    factors = shrinkage(anchored.distances, (0.8 + 0.75 * share) * radius)
+    clip = max(1 - tuning.CLIENT_CLIP_SLOPE * share, tuning.CLIENT_CLIP_FLOOR)
+    score = scorer(anchored, shrinkage(anchored.distances, clip * radius))
+    factors = shrinkage(
+        anchored.distances, (tuning.SHRINK_BASE + tuning.SHRINK_SLOPE * share) * radius
+    )
     least = float(filtering.least_mass(honest + attackers, attackers))
 
     mass, path, costs = live.astype(np.float64), [], []
-    for _ in range(_MAX_STEPS):
+    for _ in range(tuning.CLIENT_STEPS):
         weights = mass * prior / (mass @ prior)
         level, scores = score(weights)
         # Dividing by the overlap stops a tight group of attackers from looking best.
@@ -62,8 +61,9 @@ def _cut_at_gap(weights: Vector, attackers: int) -> Vector:
     """
     order = np.argsort(weights)[: attackers + 1]
     below, above = weights[order[:-1]], weights[order[1:]]
-    is_sound = np.interp(above * len(weights), _SOUND, (0, 1))
-    is_apart = np.interp(below / np.maximum(above, 1e-300), _GAP, (1, 0))
+    ramp = np.array([-tuning.CUT_RAMP, tuning.CUT_RAMP])
+    is_sound = np.interp(above * len(weights), tuning.CUT_ABOVE + ramp, (0, 1))
+    is_apart = np.interp(below / np.maximum(above, 1e-300), tuning.CUT_RATIO + ramp, (1, 0))
     kept = weights.copy()
     kept[order[:-1]] *= 1 - np.maximum.accumulate((is_sound * is_apart)[::-1])[::-1]
     return np.asarray(kept / kept.sum())

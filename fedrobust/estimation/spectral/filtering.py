@@ -1,24 +1,19 @@
-"""The steps that both spectral filters share: fade, erode, and average along the path.
-
-The constants here and in the two filters were tuned on seeds that no benchmark reports.
-"""
+"""The steps that both spectral filters share: fade, erode, and average along the path."""
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Indices, Vector
 from fedrobust.estimation.spectral.anchors import shrinkage
 
 NO_OVERLAP = 1e-6  # Identical attackers alone have no spread, and an overlap of rounding error.
-_DEPTH = 2.5  # budgets of mass that a path may take
-_STRIDE = 0.3  # of the budget: the most mass that one step takes
-_TOP = 0.1  # of the budget: the mass whose scores count as the highest
 
 
 def fading(distances: Vector, reach: Vector | float) -> Vector:
     """About 1 well within `reach`, and about 0 well beyond it."""
     with np.errstate(all="ignore"):
         ratios = np.where(distances > 0, distances / reach, 0)
-        return np.asarray(np.nan_to_num(1 / (1 + ratios**4)))
+        return np.asarray(np.nan_to_num(1 / (1 + ratios**tuning.FADE_POWER)))
 
 
 def least_mass(total: Indices | int, budget: Indices | int) -> Vector:
@@ -27,7 +22,8 @@ def least_mass(total: Indices | int, budget: Indices | int) -> Vector:
     One honest point is lost per bad one at most, so twice the budget suffices. A little more,
     while a quarter is left, lets the average over the path get rid of the bad ones too.
     """
-    return np.asarray(np.clip(total / 4, total - _DEPTH * budget, total - 2.0 * budget))
+    deepest = total - tuning.MAX_REMOVED * budget
+    return np.asarray(np.clip(tuning.LEAST_LEFT * total, deepest, total - 2.0 * budget))
 
 
 def erosion(mass: Vector, scores: Vector, budget: float, room: float) -> Vector:
@@ -37,10 +33,14 @@ def erosion(mass: Vector, scores: Vector, budget: float, room: float) -> Vector:
     Scaling by a high score, not the highest, lets no ladder of outliers hold the filter up.
     """
     order = np.argsort(-scores)
-    high = float(scores[order[np.searchsorted(mass[order].cumsum()[:-1], _TOP * budget)]])
-    blame = np.minimum(scores / high, 2) if high > 0 else 2.0 * (scores > 0)
+    high = float(
+        scores[order[np.searchsorted(mass[order].cumsum()[:-1], tuning.HIGH_SCORERS * budget)]]
+    )
+    most = 1 / tuning.STEP_LOSS
+    blame = np.minimum(scores / high, most) if high > 0 else most * (scores > 0)
     total = float(mass @ blame)
-    return np.asarray(blame * (min(0.5, min(room, _STRIDE * budget) / total) if total else 0))
+    removed = min(room, tuning.STEP_REMOVED * budget)
+    return np.asarray(blame * (min(tuning.STEP_LOSS, removed / total) if total else 0))
 
 
 def preferences(costs: list[float]) -> Vector:
@@ -52,5 +52,5 @@ def preferences(costs: list[float]) -> Vector:
     values = np.array(costs)
     if not np.isfinite(values.min()):
         return np.eye(1, len(values)).ravel()
-    odds = shrinkage(values, values.min()) ** 2
+    odds = shrinkage(values, values.min()) ** tuning.COST_POWER
     return np.asarray(odds / odds.sum())

@@ -4,20 +4,13 @@ import math
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Indices, Vector
 from fedrobust.estimation.certificate import batch_deficits
 from fedrobust.estimation.groups import group_sums, normalised, smallest
 from fedrobust.estimation.spectral import filtering
 from fedrobust.estimation.spectral.anchors import Anchored, shrinkage
 from fedrobust.estimation.spectral.scores import scorer
-
-_MAX_STEPS = 10
-_CLIP, _FADE = 0.96, 2.0  # of the radius that holds a batch's clean number of samples
-# Among many samples, some honest ones score very high by chance, and would use up the steps.
-# A much lower power leaves plain poison in.
-_TEMPERING = 0.75
-_SOUND = 0.93  # of an equal share
-_GOOD_STANDING = 0.25  # Honest batches differ in spread, so only a steep fall costs weight.
 
 
 def filter_samples(
@@ -33,9 +26,10 @@ def filter_samples(
     budgets = sizes - clean
     radii = smallest(batches.distances, sizes, clean)
     own_radius = np.repeat(np.where(budgets > 0, radii, np.inf), sizes)  # No budget: take it whole.
-    factors = shrinkage(batches.distances, _CLIP * own_radius)
+    factors = shrinkage(batches.distances, tuning.SAMPLE_CLIP * own_radius)
     # The more may be poisoned, the less an anchor can be relied on to be among the clean samples.
-    reach = np.repeat(np.maximum(_FADE, 1.5 * (sizes / clean) ** 2), sizes) * own_radius
+    fade = np.maximum(tuning.SAMPLE_FADE, tuning.SAMPLE_FADE_GROWTH * (sizes / clean) ** 2)
+    reach = np.repeat(fade, sizes) * own_radius
     prior = live * filtering.fading(batches.distances, reach)
     # Wild batches, which few honest clients have, do not set the directions.
     common = float(np.sort(radii)[honest - 1])
@@ -44,21 +38,25 @@ def filter_samples(
 
     mass, standing = live.astype(np.float64), np.ones(len(sizes))
     path, standings, costs = [], [], []
-    for _ in range(_MAX_STEPS):
+    for _ in range(tuning.SAMPLE_STEPS):
         shares = trust * standing / (trust @ standing)
         weights = normalised(mass * prior, sizes)
         level, scores = score(np.repeat(shares, sizes) * weights)
         overlap = 1 - float(shares @ batch_deficits(weights, sizes, clean))
         path.append(weights)
         standings.append(standing)
-        costs.append(level / overlap**0.5 if overlap > filtering.NO_OVERLAP else math.inf)
+        costs.append(
+            level / overlap**tuning.SAMPLE_OVERLAP_POWER
+            if overlap > filtering.NO_OVERLAP
+            else math.inf
+        )
         room = np.maximum(group_sums(mass, sizes) - least, 0)
         pooled = shares / sizes
         budget, spare = float(pooled @ budgets), float(pooled @ room)
-        if spare <= 0.05 * budget or not level:
+        if spare <= tuning.SAMPLE_SPARE * budget or not level:
             break
         pooled_mass = np.repeat(pooled, sizes) * mass
-        loss = mass * filtering.erosion(pooled_mass, scores**_TEMPERING, budget, spare)
+        loss = mass * filtering.erosion(pooled_mass, scores**tuning.SAMPLE_TEMPERING, budget, spare)
         blamed = group_sums(loss, sizes)
         mass = mass - loss * np.repeat(shrinkage(blamed, room), sizes)
         standing = standing * np.exp(-np.maximum(blamed - room, 0) / np.maximum(budgets, 1))
@@ -66,8 +64,10 @@ def filter_samples(
         standing = np.minimum(standing / np.sort(standing[trust > 0])[::-1][:honest][-1], 1)
 
     odds = filtering.preferences(costs)
-    weights = normalised(_sharpened(odds @ np.array(path), sizes) * factors**2, sizes)
-    return weights, np.minimum(odds @ np.array(standings) / _GOOD_STANDING, 1)
+    weights = normalised(
+        _sharpened(odds @ np.array(path), sizes) * factors**tuning.SAMPLE_SHRINK_POWER, sizes
+    )
+    return weights, np.minimum(odds @ np.array(standings) / tuning.GOOD_CREDIT, 1)
 
 
 def _sharpened(weights: Vector, sizes: Indices) -> Vector:
@@ -75,5 +75,10 @@ def _sharpened(weights: Vector, sizes: Indices) -> Vector:
 
     The heavier half of a batch counts equally, or a tight group near the centre could win it all.
     """
-    sound = np.minimum(smallest(weights, sizes, (sizes + 1) // 2), _SOUND / sizes)
-    return np.asarray(np.minimum(weights / np.repeat(np.maximum(sound, 1e-300), sizes), 1) ** 3)
+    sound = np.minimum(
+        smallest(weights, sizes, (sizes + 1) // 2), tuning.SAMPLE_FULL_WEIGHT / sizes
+    )
+    return np.asarray(
+        np.minimum(weights / np.repeat(np.maximum(sound, 1e-300), sizes), 1)
+        ** tuning.SAMPLE_SHARPENING
+    )

@@ -9,6 +9,7 @@ from itertools import chain, cycle
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.groups import group_sums
 from fedrobust.estimation.spectral.anchors import Anchored
@@ -16,17 +17,14 @@ from fedrobust.estimation.spectral.anchors import Anchored
 # Weights that sum to 1 → the level, and the scores up to a common factor.
 Scorer = Callable[[Vector], tuple[float, Vector]]
 
-_POWER = 9
 _DENSE_WORK = 2**23  # rows · coordinates²; up to here whole matrix powers beat iteration
-_BLOCK = 16
-_FIRST_ITERATIONS = 3
 _HUGE = 2**24  # values; past the caches, so the directions are renewed only at every other step
 
 
 def scorer(cloud: Anchored, factors: Vector) -> Scorer:
     """Scores the points' offsets from their anchors, each times its factor, as one pool."""
     rows, width = cloud.points.shape
-    if rows * width * min(rows, width) <= _DENSE_WORK or width <= _BLOCK:
+    if rows * width * min(rows, width) <= _DENSE_WORK or width <= tuning.TRACKED_DIRECTIONS:
         return _Dense(cloud, factors)
     return _Tracked(cloud, factors)
 
@@ -40,16 +38,13 @@ class _Dense:
 
     def __call__(self, weights: Vector) -> tuple[float, Vector]:
         deviations = self._points - weights @ self._points
-        power = (deviations.T * weights) @ deviations
-        trace = float(power.trace())
+        covariance = (deviations.T * weights) @ deviations
+        trace = float(covariance.trace())
         if trace <= 0:
             return 0.0, np.zeros(len(weights))
-        power /= trace
-        for _ in range(2):
-            power = power @ power
-        images = deviations @ power
+        images = deviations @ np.linalg.matrix_power(covariance / trace, tuning.SCORE_POWER // 2)
         scores = np.einsum("ij,ij->i", images, images) / trace
-        return trace * float(weights @ scores) ** (1 / _POWER), scores
+        return trace * float(weights @ scores) ** (1 / (tuning.SCORE_POWER + 1)), scores
 
 
 class _Tracked:
@@ -59,11 +54,11 @@ class _Tracked:
         dtype = cloud.points.dtype
         self._cloud, self._factors = cloud, factors.astype(dtype)[:, None]
         # A random start, dealt out by distance so that neither order nor coordinates matter.
-        self._projections = np.empty((len(factors), _BLOCK), dtype)
+        self._projections = np.empty((len(factors), tuning.TRACKED_DIRECTIONS), dtype)
         draws = np.random.default_rng(0).random(self._projections.shape, dtype=np.float32) - 0.5
         self._projections[np.argsort(cloud.distances)] = draws
         later = (0, 1) if cloud.points.size > _HUGE else (1,)
-        self._iterations = chain([_FIRST_ITERATIONS], cycle(later))
+        self._iterations = chain([tuning.FIRST_ITERATIONS], cycle(later))
 
     def __call__(self, weights: Vector) -> tuple[float, Vector]:
         projections = self._projections
@@ -77,8 +72,9 @@ class _Tracked:
         if values[-1] <= 0:
             return 0.0, np.zeros(len(weights))
         ratios = np.maximum(values / values[-1], 0)
-        images = projections @ (rotation * ratios**4 / values[-1] ** 0.5).astype(column.dtype)
-        level = float(values[-1] * (ratios**_POWER).sum() ** (1 / _POWER))
+        gains = ratios ** (tuning.SCORE_POWER // 2)
+        images = projections @ (rotation * gains / values[-1] ** 0.5).astype(column.dtype)
+        level = float(values[-1] * np.linalg.norm(ratios, tuning.SCORE_POWER + 1))
         return level, np.einsum("ij,ij->i", images, images).astype(np.float64)
 
     def _iterate(self, weights: Matrix) -> None:

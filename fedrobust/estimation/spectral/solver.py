@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.groups import normalised, smallest
 from fedrobust.estimation.problem import Problem, Weighting, batch_means
 from fedrobust.estimation.spectral import filtering
 from fedrobust.estimation.spectral.anchors import anchor, pool_anchors
-from fedrobust.estimation.spectral.client_filter import FADE, filter_clients
+from fedrobust.estimation.spectral.client_filter import filter_clients
 from fedrobust.estimation.spectral.sample_filter import filter_samples
 
 
@@ -18,7 +19,9 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     if (problem.clean < cloud.sizes).any():
         batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
         radii = smallest(batches.distances, cloud.sizes, problem.clean)
-        prior *= filtering.fading(radii, FADE * float(np.sort(radii)[problem.honest - 1]))
+        prior *= filtering.fading(
+            radii, tuning.CLIENT_FADE * float(np.sort(radii)[problem.honest - 1])
+        )
         trust = filter_clients(batches.anchors, prior, *budgets)[0]
         batches = pool_anchors(batches, trust)
         samples, standing = filter_samples(batches, problem.clean, trust, problem.honest)

@@ -1,0 +1,91 @@
+"""Every tuned constant that shapes an estimate, with its meaning and unit.
+
+Of N clients at most f attack, and k = N − f. Of a batch's n samples at most a are poisoned, and
+m = n − a. The *budget* is f for clients and a for samples. A *spread* is the square root of a
+covariance's largest eigenvalue.
+
+Read a constant as `tuning.NAME` where it is used. The `constants` benchmark can then halve and
+double it; docs/tuning.md shows the effect. Rounding guards and limits on time or memory stay
+beside their code.
+"""
+
+# The anchor: a rough centre from which the filters measure.
+
+ANCHOR_STEPS = 12  # the most reweighting steps
+ANCHOR_SETTLED = 0.03  # in median distances: a step shorter than this is the last
+# In sampling variances of a batch's mean: batches whose anchors are this near the common centre
+# use that centre instead. It is above 1 as a robust centre varies more than a mean does.
+ANCHOR_POOLING = 3.0
+ANCHOR_POOLING_POWER = 2.0  # how steeply a batch further out goes back to its own anchor
+
+# Both filters. Every point starts with a mass of 1, and loses some at each step.
+
+SCORE_POWER = 8  # a point x scores xᵀΣᵖx with this p, which must be even
+TRACKED_DIRECTIONS = 16  # eigenvectors of Σ that are followed where Σ is too large to form
+FIRST_ITERATIONS = 3  # subspace iterations that find them before the first step
+FADE_POWER = 4.0  # how steeply a point's prior weight falls around the fading distance
+MAX_REMOVED = 2.5  # in budgets: the filter stops after removing this much mass
+LEAST_LEFT = 0.25  # share of all mass: it stops sooner to leave this, but not before 2 budgets
+STEP_REMOVED = 0.3  # in budgets: the most mass that one step removes
+STEP_LOSS = 0.5  # share of its mass: the most that a point with a high score loses in one step
+HIGH_SCORERS = 0.1  # in budgets: a score is high if only this much mass scores higher
+COST_POWER = 2.0  # a step counts in the final average as its cost to the minus this power
+
+# The filter on clients. The radius is the distance from the anchor that holds k clients.
+
+CLIENT_STEPS = 40  # the most steps
+CLIENT_FADE = 6.0  # in radii: prior weight is halved here; skewed honest clients are several out
+# Offsets are scored as if no longer than max(1 − slope·f/N, floor) radii. Clipping tests for
+# agreement in direction, and as it takes many to agree, it is mild when f is small.
+CLIENT_CLIP_SLOPE = 2.5
+CLIENT_CLIP_FLOOR = 0.5
+# Beyond (base + slope·f/N) radii, a client's final weight falls as 1/distance.
+SHRINK_BASE = 0.8
+SHRINK_SLOPE = 0.75
+# The lightest clients are dropped where a gap parts them from the rest. Both tests are ramps,
+# so that an attacker finds no threshold to sit under.
+CUT_ABOVE = 0.5  # in equal shares, 1/N: the least weight of the client just above the gap
+CUT_RATIO = 0.4  # the most weight of the client just below the gap, relative to that one
+CUT_RAMP = 0.1  # each test goes from failed to passed within this much on either side
+
+# The filter on samples (SoS-B). A batch's radius is the distance that holds m of its samples.
+
+SAMPLE_STEPS = 10  # the most steps
+SAMPLE_SPARE = 0.05  # in budgets: it stops when less mass than this may still be removed
+SAMPLE_CLIP = 0.96  # in radii: offsets are scored as if no longer than this
+SAMPLE_SHRINK_POWER = 2.0  # beyond that, a sample's final weight falls as 1/distance to this power
+# Prior weight is halved at max(least, growth·(n/m)²) radii: the more may be poisoned, the less
+# surely the anchor lies among the clean samples.
+SAMPLE_FADE = 2.0
+SAMPLE_FADE_GROWTH = 1.5
+# Scores are raised to this power. Among many samples some honest ones score very high by chance,
+# and at 1 they would use up the steps.
+SAMPLE_TEMPERING = 0.75
+SAMPLE_OVERLAP_POWER = 0.5  # a step's cost is its variance over its overlap to this power
+SAMPLE_FULL_WEIGHT = 0.93  # in equal shares, 1/n: samples at least this heavy count equally
+SAMPLE_SHARPENING = 3.0  # lighter samples' weights are raised to this power
+# A client loses weight once its batch's credit, which starts at 1, falls below this. It is low
+# because honest batches differ in spread.
+GOOD_CREDIT = 0.25
+
+# The search for ε and α. A smaller guess must give an estimate within a ball around each larger
+# guess's. Radii are shares of the certified error: all of it would let attackers have a low guess
+# accepted, and too little mistakes the bias of filtering skewed data for an attack.
+
+BALL_A = 0.32  # SoS-A's ε
+BALL_B_CLIENTS = 0.15  # SoS-B's ε; cleaned batch means have hardly any such bias
+BALL_B_SAMPLES = 0.4  # SoS-B's α; single samples have the most
+DROPPED_WEIGHT = 0.2  # in fair shares, 1/k or 1/m: a lighter point counts as thrown away
+
+# The test of a candidate estimate on trusted samples.
+
+TRUSTED_GROUPS = 16  # more samples than this are averaged into this many
+FAIL_RISK = 0.01  # the chance of failing a candidate that is as near as it claims
+BEATEN_RISK = 0.05  # the chance of wrongly calling another nearer, which costs little
+TOLERANCE_SPREADS = 2.0  # each term of the error that a candidate may have, in its own spreads
+
+# The warning that there are more attackers than ε allows.
+
+ALARM_FAR = 5.0  # in median distances from the anchor: clients beyond this are counted
+ALARM_APART = 5.0  # in spreads of the central half: so are those this far along the top direction
+ALARM_ITERATIONS = 6  # power iterations that find that direction
