@@ -1,7 +1,7 @@
 """What every strategy here keeps between rounds, whichever Flower API it serves."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from fedrobust.flower.screening.inbox import LOSS, Inbox, RoundSkipped
 from fedrobust.flower.screening.layout import Layout
 from fedrobust.flower.screening.metrics import numbers_in
 from fedrobust.flower.screening.npy import Model, view_if_sound
-from fedrobust.flower.settings import Aggregator, Settings, Trusted
+from fedrobust.flower.settings import MAX_BATCH, Aggregator, Settings, Trusted, node_set
 from fedrobust.flower.trusted import TrustedSamples
 from fedrobust.reporting.history import HistoryWriter
 from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, summarize_nodes
@@ -31,14 +31,23 @@ class Defence:
         self,
         name: str,
         aggregator: Aggregator | None,
-        trusted: Trusted | None,
-        examples_cap: float | None,
-        max_batch: int,
-        min_replies: int | None,
-        report_path: str | os.PathLike[str] | None,
+        *,
+        trusted: Trusted | None = None,
+        examples_cap: float | None = None,
+        max_batch: int = MAX_BATCH,
+        min_replies: int | None = None,
+        report_path: str | os.PathLike[str] | None = None,
+        memory: bool = True,
+        vouched: Iterable[NodeId] = (),
+        excluded: Iterable[NodeId] = (),
+        max_reports: int | None = None,
     ) -> None:
         aggregator = SoSA() if aggregator is None else aggregator
-        self.settings = Settings(aggregator, examples_cap, max_batch, min_replies)
+        self.settings = Settings(
+            aggregator, examples_cap, max_batch, min_replies, memory, max_reports
+        )
+        self.vouched = node_set(vouched, "vouched")
+        self.excluded = node_set(excluded, "excluded")
         if trusted is not None and not self.settings.searches:
             raise ValueError(
                 'trusted samples serve to choose epsilon or alpha: set one to "auto", '
@@ -47,10 +56,29 @@ class Defence:
         self.reports: dict[int, RoundReport] = {}
         self.current: Model | None = None
         self._trusted = None if trusted is None else TrustedSamples(trusted)
-        self._user_model: Callable[[], Any] = lambda: None
+        self._user_model: Callable[[], Any] = _no_model
+        self._name, self._report_path = name, report_path
         self._writer = None
         if report_path is not None:
             self._writer = HistoryWriter(report_path, name, repr(aggregator))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The shell's function may be a closure, and `begin` supplies it anew each round.
+        return vars(self) | {"_user_model": _no_model}
+
+    def restart(self) -> None:
+        """Begin a new run, if there has been one: fresh reports, memory and history."""
+        if not self.reports:
+            return
+        self.reports, self.current = {}, None
+        if self._report_path is not None:
+            self._writer = HistoryWriter(
+                self._report_path, self._name, repr(self.settings.aggregator)
+            )
+
+    def is_excluded(self, node: NodeId) -> bool:
+        """Whether the user has shut this node out, by its id or by the id's text."""
+        return node in self.excluded or str(node) in self.excluded
 
     def begin(self, arrays: Mapping[str, Array | bytes], user_model: Callable[[], Any]) -> None:
         """Note the model being sent out, and how to show it to a `trusted` function."""
@@ -59,6 +87,7 @@ class Defence:
 
     def train(self, server_round: int, inbox: Inbox) -> Aggregate | None:
         """Aggregate a training round. None means that the model is kept."""
+        inbox.ignore(node_set(self.excluded, "excluded"))
         current = self.current or {}
 
         def trusted(layout: Layout) -> Table | None:
@@ -74,6 +103,7 @@ class Defence:
 
     def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
         """Aggregate a round of evaluation. None means that it has no result."""
+        inbox.ignore(node_set(self.excluded, "excluded"))
         if not inbox.received:
             return None
         try:
@@ -101,6 +131,10 @@ class Defence:
             logs.warn(f"could not write to report_path: {error}")
 
 
+def _no_model() -> None:
+    """Stands for the global model until a round begins."""
+
+
 class Reporting:
     """The public face of a strategy's `Defence`."""
 
@@ -115,6 +149,24 @@ class Reporting:
     def reports(self) -> dict[int, RoundReport]:
         """Each training round's weights, rejections and certificate, by round."""
         return self._defence.reports
+
+    @property
+    def vouched(self) -> set[NodeId]:
+        """The nodes known to be honest. Change the set between rounds as you learn more."""
+        return self._defence.vouched
+
+    @vouched.setter
+    def vouched(self, nodes: Iterable[NodeId]) -> None:
+        self._defence.vouched = node_set(nodes, "vouched")
+
+    @property
+    def excluded(self) -> set[NodeId]:
+        """The nodes that are neither sampled nor heard. The set may change between rounds."""
+        return self._defence.excluded
+
+    @excluded.setter
+    def excluded(self, nodes: Iterable[NodeId]) -> None:
+        self._defence.excluded = node_set(nodes, "excluded")
 
     def node_summary(self) -> dict[NodeId, NodeSummary]:
         """Each node's record over the rounds so far, least trusted first."""

@@ -50,11 +50,16 @@ class Tally:
 
 @dataclass(frozen=True)
 class Aggregate:
-    """A round's new model, and which of its layers are variances."""
+    """A round's new model.
+
+    `variances` names the layers that must not turn negative. `statistics` names those that
+    clients measure or copy instead of training, which a server optimiser must leave alone.
+    """
 
     model: Model
     tally: Tally
     variances: list[str] = field(default_factory=list)
+    statistics: frozenset[str] = frozenset()
 
 
 def train_round(
@@ -141,7 +146,7 @@ def _aggregate(
         model, lifted = _assemble(layout, mean, kept, current, settings.liars(len(kept)))
     tally = _tally(inbox, schema, settings)
     mended = {key: count for key, count in lifted.items() if count}
-    return Aggregate(model, tally, list(lifted)), replace(
+    return Aggregate(model, tally, list(lifted), buffers.statistics(model, lifted)), replace(
         report, mended=mended, metrics=tally.metrics
     )
 
@@ -149,10 +154,10 @@ def _aggregate(
 def _check_quorum(inbox: Inbox, settings: Settings) -> None:
     if inbox.failures and not inbox.tolerates_failures:
         raise RoundSkipped(f"{inbox.failures} clients failed, and accept_failures is False")
-    needed = settings.quorum(inbox.received)
+    needed = settings.quorum(inbox.asked)
     if len(inbox.replies) < needed:
         raise RoundSkipped(
-            f"too few usable replies: {len(inbox.replies)} of {inbox.received}, "
+            f"too few usable replies: {len(inbox.replies)} of {inbox.asked}, "
             f"and min_replies is {needed}"
         )
 

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, TypeAlias
 
 from fedrobust.estimation.aggregators import SoSA, SoSB
 from fedrobust.estimation.budget import most_corrupt
+from fedrobust.reporting.report import NodeId, node_id
 
 Aggregator: TypeAlias = SoSA | SoSB
 Samples: TypeAlias = Iterable[Any]
@@ -24,6 +26,8 @@ class Settings:
     examples_cap: float | None = None
     max_batch: int = MAX_BATCH
     min_replies: int | None = None
+    memory: bool = True
+    max_reports: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.aggregator, SoSA | SoSB):
@@ -36,9 +40,11 @@ class Settings:
             raise ValueError(f"examples_cap must be None or a finite number ≥ 1, got {cap!r}")
         if not (isinstance(self.max_batch, int) and self.max_batch >= 1):
             raise ValueError(f"max_batch must be a positive integer, got {self.max_batch!r}")
-        least = self.min_replies
-        if least is not None and not (isinstance(least, int) and least >= 1):
-            raise ValueError(f"min_replies must be None or a positive integer, got {least!r}")
+        for name, value in (("min_replies", self.min_replies), ("max_reports", self.max_reports)):
+            if value is not None and not (isinstance(value, int) and value >= 1):
+                raise ValueError(f"{name} must be None or a positive integer, got {value!r}")
+        if not isinstance(self.memory, bool):
+            raise TypeError(f"memory must be True or False, got {self.memory!r}")
 
     @property
     def searches(self) -> bool:
@@ -54,3 +60,14 @@ class Settings:
         epsilon = self.aggregator.epsilon
         # An ε chosen from the models says nothing of such values.
         return most_corrupt(0.5 if isinstance(epsilon, str) else epsilon, clients)
+
+
+def node_set(nodes: Iterable[NodeId], option: str) -> set[NodeId]:
+    """The user's node ids as reports spell them, where "7" and 7 are one node."""
+    if isinstance(nodes, str | bytes) or not isinstance(nodes, Iterable):
+        raise TypeError(f"{option} must be a collection of node ids, got {nodes!r}")
+    listed = list(nodes)
+    for node in listed:
+        if isinstance(node, bool) or not isinstance(node, Integral | str):
+            raise TypeError(f"{option} must hold node ids, as integers or text, got {node!r}")
+    return {node_id(str(node)) for node in listed}

@@ -113,7 +113,13 @@ class FedRobust(LegacyDefence, FedAvg):
         super().__init__(**kwargs)
         name = type(self).__name__
         self._defence = Defence(
-            name, aggregator, trusted, examples_cap, max_batch, min_replies, report_path
+            name,
+            aggregator,
+            trusted=trusted,
+            examples_cap=examples_cap,
+            max_batch=max_batch,
+            min_replies=min_replies,
+            report_path=report_path,
         )
 
     def __repr__(self) -> str:

@@ -63,7 +63,13 @@ class Robust(LegacyDefence, Strategy):
         check_wrappable(strategy, is_legacy=True)
         name = f"Robust({type(strategy).__name__})"
         self._defence = Defence(
-            name, aggregator, trusted, examples_cap, max_batch, min_replies, report_path
+            name,
+            aggregator,
+            trusted=trusted,
+            examples_cap=examples_cap,
+            max_batch=max_batch,
+            min_replies=min_replies,
+            report_path=report_path,
         )
         self.strategy = strategy
         self._stepper = Stepper(strategy)

@@ -1,11 +1,12 @@
 """Layers that a weighted mean does not suit: counters, flags and variances."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
 
-from fedrobust.flower.screening.npy import Layer
+from fedrobust.flower.screening.npy import Layer, Model
 
 # A mean of non-negative numbers is at least half their median. A quarter leaves room for a
 # third of them being forged.
@@ -15,6 +16,8 @@ _BLOCK = 1 << 18  # values held at once for a median
 _GLANCE = 64  # entries that show most signed layers for what they are
 _FEW_ENTRIES = 8  # a signed layer shorter than this is often all positive by chance
 _TRAINED = ("weight", "bias")
+# How PyTorch, Keras and Flax name running statistics.
+_RUNNING = re.compile(r"(running|moving)_(mean|var|variance|std)(:\d+)?$|batch_stats")
 
 
 def _lower_median(rows: Layer) -> Layer:
@@ -111,6 +114,29 @@ def lift(mean: Layer, batches: Sequence[Layer]) -> tuple[Layer, int]:
     lifted = mean.flatten()
     lifted[low] = FLOOR * np.maximum(median(batches, mean.dtype, low), 0)
     return lifted.reshape(mean.shape), len(low)
+
+
+def statistics(model: Model, variances: Container[str]) -> frozenset[str]:
+    """The layers that are not trained: counters, flags, running means and running variances.
+
+    The legacy API has no names, so the order counts too. A normalisation layer lists a scale, a
+    shift, a mean and a variance, all of one shape, and in PyTorch then a counter. A non-negative
+    layer is thus the variance if it ends such a run, and the layer before it is the mean.
+    """
+    keys, layers = list(model), list(model.values())
+    found = {key for key in keys if model[key].dtype.kind not in "fc" or _RUNNING.search(key)}
+    for index, (key, layer) in enumerate(model.items()):
+        before = layers[index - 1] if index else None
+        after = layers[index + 1] if index + 1 < len(layers) else None
+        follows_twin = before is not None and before.shape == layer.shape
+        ends_run = after is None or after.shape != layer.shape or after.dtype.kind != "f"
+        precedes_counter = after is not None and after.dtype.kind in "iu" and after.ndim == 0
+        is_variance = key in variances or (follows_twin and precedes_counter)
+        if layer.ndim == 1 and may_be_variance(key) and ends_run and is_variance:
+            found.add(key)
+            if follows_twin and may_be_variance(keys[index - 1]):
+                found.add(keys[index - 1])
+    return frozenset(found)
 
 
 def floor_after_step(stepped: Layer, start: Layer | None, target: Layer) -> Layer:

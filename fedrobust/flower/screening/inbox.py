@@ -1,6 +1,6 @@
 """Replies of either Flower API in one form, and the tally of those set aside."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 from flwr.app import Array
@@ -31,8 +31,10 @@ class Inbox:
     tolerates_failures: bool = True
     replies: dict[NodeId, Reply] = field(default_factory=dict)
     rejected: dict[NodeId, str] = field(default_factory=dict)
-    failures: int = 0
+    silent: list[NodeId] = field(default_factory=list)  # sampled, but never answered
+    connected: int | None = None  # nodes that could have been sampled, if known
     notes: list[str] = field(default_factory=list)
+    _failed: set[NodeId] = field(default_factory=set)
     _senders: set[NodeId] = field(default_factory=set)
     _unnamed: int = 0
 
@@ -40,6 +42,21 @@ class Inbox:
     def received(self) -> int:
         """Nodes that answered, with content or with an error."""
         return len(self._senders) + self._unnamed
+
+    @property
+    def _unheard(self) -> int:
+        """Silent nodes, less those that an error with no sender's name may stand for."""
+        return max(len(self.silent) - self._unnamed, 0)
+
+    @property
+    def asked(self) -> int:
+        """Nodes that took part in the round, whether or not they answered."""
+        return self.received + self._unheard
+
+    @property
+    def failures(self) -> int:
+        """Nodes that answered with an error, or not at all."""
+        return len(self._failed) + self._unnamed + self._unheard
 
     def add(self, reply: Reply) -> bool:
         """Take a node's first reply, and say whether this was it."""
@@ -50,15 +67,28 @@ class Inbox:
     def add_failure(self, node: NodeId, reason: object) -> None:
         """Count an error reply. A node counts once, however many replies it sends."""
         if self._admit(node):
-            self.failures += 1
+            self._failed.add(node)
             self.rejected[node] = f"failed with error {quote(reason, 200)}"
 
     def add_unnamed_failures(self, reasons: Sequence[object]) -> None:
         """Count the errors that cannot be put down to a node."""
         if reasons:
-            self.failures += len(reasons)
             self._unnamed += len(reasons)
             self.notes.append(f"{len(reasons)} failures name no node: {quote(reasons[0], 200)}")
+
+    def add_silent(self, node: NodeId) -> None:
+        """Count a sampled node as failed, unless it has answered. Add the answers first."""
+        if node not in self._senders:
+            self.silent.append(node)
+
+    def ignore(self, nodes: Set[NodeId]) -> None:
+        """Drop every trace of these nodes, as if they had not been sampled."""
+        for node in nodes & self._senders:
+            self.replies.pop(node, None)
+            self.rejected.pop(node, None)
+        self._senders -= nodes
+        self._failed -= nodes
+        self.silent = [node for node in self.silent if node not in nodes]
 
     def _admit(self, node: NodeId) -> bool:
         if node in self._senders:
