@@ -1,4 +1,4 @@
-"""The server's own clean samples, as a table beside the clients'."""
+"""The server's own clean samples: draw them for a round, then lay them out as the replies are."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,15 +13,27 @@ from fedrobust.flower.screening.npy import Model, view_model
 from fedrobust.flower.settings import Samples, Trusted
 from fedrobust.reporting.text import quote
 
+_WITHOUT = "this round went without them"
+
 
 class TrustedSamples:
-    """Fixed samples, or a function of the round and the global model that gives fresh ones."""
+    """Fixed samples, or a function of the round and the global model that gives fresh ones.
+
+    It can be pickled whenever the user's function can.
+    """
 
     def __init__(self, source: Trusted) -> None:
         self._source: Batch | Callable[[int, Any], Samples | None]
         self._source = source if callable(source) else _read(source)
-        if not (callable(self._source) or _is_finite(self._source)):
+        if not callable(self._source) and _holds_nan(self._source):
             raise ValueError("trusted samples must be finite")
+
+    def draw(self, server_round: int, model: Any) -> Batch | None:
+        """This round's samples, if any. `model` is the global model as the user knows it."""
+        if not callable(self._source):
+            return self._source
+        samples = self._source(server_round, model)
+        return None if samples is None else _read(samples)
 
     def table(
         self,
@@ -31,37 +43,43 @@ class TrustedSamples:
         layout: Layout,
         notes: list[str],
     ) -> Table | None:
-        """This round's samples. `model` gives the global model as the user knows it."""
-        if callable(self._source):
-            samples = self._source(server_round, model())
-            if samples is None:
-                return None
-            batch = _read(samples)
-            if not _is_finite(batch):  # clients shape the model, so this must not end the run
-                notes.append("the trusted samples are not finite; this round went without them")
-                return None
-        else:
-            batch = self._source
-        keys = layout.measured
-        if list(batch) == [str(index) for index in range(len(layout.shapes))] and not (
-            batch.keys() & layout.shapes.keys()
-        ):
-            batch = dict(zip(layout.shapes, batch.values(), strict=True))  # unnamed: by position
-        for key in keys:
-            if key in batch and batch[key].shape[1:] == layout.shapes[key]:
-                continue
-            problem = (
-                f"trusted samples need a layer {quote(key)} of shape {layout.shapes[key]}, "
-                "with one extra leading axis if they come as one ArrayRecord"
-            )
-            # The user's mistake, unless it is the clients who have left the global model.
-            if key in current and current[key].shape == layout.shapes[key]:
-                raise ValueError(problem)
-            notes.append(f"{problem}; this round went without them")
-            return None
-        return Table(
-            [[batch[key].astype(np.result_type(batch[key], 0.0), copy=False) for key in keys]]
+        """Both steps in one."""
+        return trusted_table(self.draw(server_round, model()), current, layout, notes)
+
+
+def trusted_table(
+    samples: Batch | None, current: Model, layout: Layout, notes: list[str]
+) -> Table | None:
+    """The samples' layers, in the order of the replies'. None, with a note, if they are of no use.
+
+    Raises
+    ------
+    ValueError
+        If the samples do not fit the global model. That is the user's mistake, whereas anything
+        that clients can cause only costs the round its samples.
+    """
+    if samples is None:
+        return None
+    positions = [str(index) for index in range(len(layout.shapes))]
+    if list(samples) == positions and samples.keys().isdisjoint(layout.shapes):
+        samples = dict(zip(layout.shapes, samples.values(), strict=True))
+    for key in layout.measured:
+        shape = layout.shapes[key]
+        if key in samples and samples[key].shape[1:] == shape:
+            continue
+        problem = (
+            f"trusted samples need a layer {quote(key)} of shape {shape}, "
+            "with one extra leading axis if they come as one ArrayRecord"
         )
+        if key in current and current[key].shape == shape:
+            raise ValueError(problem)
+        notes.append(f"{problem}; {_WITHOUT}")  # The clients have left the global model's layout.
+        return None
+    layers = [samples[key] for key in layout.measured]
+    if not all(np.isfinite(layer).all() for layer in layers):
+        notes.append(f"the trusted samples are not finite; {_WITHOUT}")
+        return None
+    return Table([[layer.astype(np.result_type(layer, 0.0), copy=False) for layer in layers]])
 
 
 def _read(samples: Samples) -> Batch:
@@ -72,5 +90,6 @@ def _read(samples: Samples) -> Batch:
     return batch
 
 
-def _is_finite(batch: Batch) -> bool:
-    return all(np.isfinite(layer).all() for layer in batch.values())
+def _holds_nan(batch: Batch) -> bool:
+    """Infinities may be part of the model, as in an attention mask."""
+    return any(np.isnan(layer).any() for layer in batch.values())
