@@ -1,5 +1,9 @@
 """Benchmarks: `python -m simulations.benchmarks NAME`.
 
-Each is a module with three functions. `jobs(quick, first_seed)` lists keywords for `measure`, which
-returns more columns. `present(rows, picture)` draws the picture and returns a Markdown summary.
+Every module in a folder here is a benchmark, unless its name starts with an underscore. It has
+three functions:
+
+- `jobs(quick, first_seed)` lists the cases, each a dict of keywords for `measure`.
+- `measure(**job)` returns a dict of results, which become further columns of the case's row.
+- `present(rows, picture)` draws the picture and returns a summary in Markdown.
 """

@@ -1,6 +1,6 @@
 """The command line: run one benchmark, print its summary and draw its picture."""
 
-from enum import StrEnum
+import pkgutil
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -9,30 +9,29 @@ import typer
 
 from .runner import Benchmark, collect
 
+_TIMED_FOLDER = "costs"
 
-class Name(StrEnum):
-    rates = "rates"
-    one_round = "one-round"
-    batches = "batches"
-    training = "training"
-    poisoned_training = "poisoned-training"
-    adaptive = "adaptive"
-    changing_share = "changing-share"
-    alarms = "alarms"
-    speed = "speed"
-    sdp = "sdp"
+# The module of each benchmark, by its name on the command line.
+BENCHMARKS = {
+    module.name.replace("_", "-"): f"{folder.name}.{module.name}"
+    for folder in sorted(Path(__file__).parent.iterdir())
+    for module in pkgutil.iter_modules([str(folder)])
+    if not module.name.startswith("_")
+}
 
 
 def main(
-    name: Name,
+    name: Annotated[str, typer.Argument(help=", ".join(BENCHMARKS))],
     quick: Annotated[bool, typer.Option(help="A few small cases, in seconds.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
     out: Annotated[Path, typer.Option(help="Folder for the CSV and the PNG.")] = Path("reports"),
     workers: Annotated[int, typer.Option(min=1, help="Processes; timings always use one.")] = 2,
 ) -> None:
     """Run a benchmark. Results that are already in its CSV file are kept, so a run can resume."""
-    module = import_module(f"{__package__}.{name.name}")
-    benchmark = Benchmark(module.measure, timed=name in (Name.speed, Name.sdp))
+    if name not in BENCHMARKS:
+        raise typer.BadParameter(f"{name!r} is not one of {', '.join(BENCHMARKS)}")
+    module = import_module(f"{__package__}.{BENCHMARKS[name]}")
+    benchmark = Benchmark(module.measure, timed=BENCHMARKS[name].startswith(_TIMED_FOLDER))
     out.mkdir(parents=True, exist_ok=True)
     path = out / f"{name}{'-quick' if quick else ''}.csv"
     rows = collect(benchmark, list(module.jobs(quick, seed)), path, 1 if quick else workers)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from simulations.benchmarks.__main__ import Name, main
+from simulations.benchmarks.__main__ import main
 from simulations.benchmarks.adversary import search
 from simulations.benchmarks.runner import Benchmark, collect, read_rows
 from simulations.benchmarks.summaries import means
@@ -11,7 +11,7 @@ from simulations.benchmarks.summaries import means
 @pytest.fixture
 def run(tmp_path, capsys):
     def rows(name):
-        main(Name(name), quick=True, out=tmp_path)
+        main(name, quick=True, out=tmp_path)
         assert "| --- |" in capsys.readouterr().out
         assert (tmp_path / f"{name}-quick.png").read_bytes().startswith(b"\x89PNG")
         return read_rows(tmp_path / f"{name}-quick.csv")

@@ -10,10 +10,10 @@ from fedrobust.estimation.arrays import Mask
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.catalogue import Rule
 
-from .adversary import worst_batch_error
-from .rules import OURS, OURS_B, make_batch_rule
-from .runner import Row
-from .summaries import grouped, markdown_table, means, panels
+from ..adversary import worst_batch_error
+from ..rules import OURS, OURS_B, make_batch_rule
+from ..runner import Row
+from ..summaries import grouped, markdown_table, means, panels
 
 HEAVY, HARD = "Student-t(3)", "lower bound"
 _POOLED = "CAF pooled"

@@ -9,9 +9,9 @@ import numpy as np
 from fedrobust import SoSA
 from fedrobust.estimation.arrays import Matrix, Vector
 
-from .federation import CLIENTS, train
-from .runner import Row
-from .summaries import grouped, markdown_table, panels, skew_name, worst_accuracy
+from ..federation import CLIENTS, train
+from ..runner import Row
+from ..summaries import grouped, markdown_table, panels, skew_name, worst_accuracy
 
 _SCHEDULE = (0, 2, 7, 1, 5)  # attackers in each fifth of the run
 _RULES = ("told", "auto", "0.1", "0.45", "FedAvg")

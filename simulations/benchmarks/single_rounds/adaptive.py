@@ -11,10 +11,10 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.catalogue import Scene
 
-from .adversary import worst_batch_error, worst_error
-from .populations import sample_batches
-from .runner import Row
-from .summaries import grouped, markdown_table, means, panels
+from ..adversary import worst_batch_error, worst_error
+from ..populations import sample_batches
+from ..runner import Row
+from ..summaries import grouped, markdown_table, means, panels
 
 DATA = ("Gaussian", "log-normal", "MNIST, Dirichlet 1", "MNIST, Dirichlet 0.1")
 _EPSILONS = (0.0, 0.05, 0.1, 0.2, 0.3)

@@ -10,9 +10,9 @@ from fedrobust import SoSA
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.catalogue import forge
 
-from .populations import POPULATIONS
-from .runner import Row
-from .summaries import grouped, markdown_table, means, panels
+from ..populations import POPULATIONS
+from ..runner import Row
+from ..summaries import grouped, markdown_table, means, panels
 
 _STRENGTH = 5.0  # times the shift that would hide under the honest top eigenvalue
 

@@ -10,10 +10,10 @@ from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.poisons import poison
 from fedrobust.lab.tasks import mnist
 
-from .federation import CLIENTS, DIVERGED, LEARNING_RATE, MOMENTUM, start
-from .rules import OURS, OURS_B, make_batch_rule
-from .runner import Row
-from .summaries import accuracy_maps, accuracy_table
+from ..federation import CLIENTS, DIVERGED, LEARNING_RATE, MOMENTUM, start
+from ..rules import OURS, OURS_B, make_batch_rule
+from ..runner import Row
+from ..summaries import accuracy_maps, accuracy_table
 
 _RULES = ("FedAvg", OURS, "CAF of means", "CAF nested", "CAF pooled", OURS_B)
 _POISONS = ("label-flip@1", "gross@100", "shift@0.3", "shift@1")

@@ -18,9 +18,9 @@ from flwr.serverapp import strategy as flower
 from fedrobust import FedRobust, SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix
 
-from .replies import ATTACKERS, Round, Shape
-from .runner import Row
-from .summaries import markdown_table, panels
+from ..runner import Row
+from ..summaries import markdown_table, panels
+from ._replies import ATTACKERS, Round, Shape
 
 Contender = Callable[[], Callable[[], object]]  # sets a run up, and returns it
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from fedrobust import SoSA, SoSB
 
-from .runner import Row
-from .summaries import grouped, markdown_table, panels
+from ..runner import Row
+from ..summaries import grouped, markdown_table, panels
 
 _SHAPES = (
     *((clients, 1) for clients in (8, 12, 16, 20, 30, 40)),

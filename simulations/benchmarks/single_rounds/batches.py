@@ -10,10 +10,10 @@ import numpy as np
 from fedrobust.estimation.arrays import Matrix
 from fedrobust.estimation.budget import most_corrupt
 
-from .adversary import worst_batch_error
-from .rules import BATCH_RULES, OURS_B, make_batch_rule
-from .runner import Row
-from .summaries import grouped, line_style, markdown_table, means, panels
+from ..adversary import worst_batch_error
+from ..rules import BATCH_RULES, OURS_B, make_batch_rule
+from ..runner import Row
+from ..summaries import grouped, line_style, markdown_table, means, panels
 
 _SHAPE_KEYS = ("clients", "samples", "dimension", "epsilon", "alpha")
 _SHAPES = (

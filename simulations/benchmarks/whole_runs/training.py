@@ -11,10 +11,10 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.peers import applies
 
-from .federation import CLIENTS, train
-from .rules import RULES, make_rule
-from .runner import Row
-from .summaries import accuracy_maps, accuracy_table
+from ..federation import CLIENTS, train
+from ..rules import RULES, make_rule
+from ..runner import Row
+from ..summaries import accuracy_maps, accuracy_table
 
 SKEWS = (math.inf, 1.0, 0.1)
 _SHARES = (0.0, 0.1, 0.2, 0.3)

@@ -11,11 +11,11 @@ from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.catalogue import Scene
 from fedrobust.lab.peers import applies
 
-from .adversary import worst_error
-from .populations import POPULATIONS
-from .rules import OURS, RULES, make_rule
-from .runner import Row
-from .summaries import grouped, line_style, markdown_table, means, panels
+from ..adversary import worst_error
+from ..populations import POPULATIONS
+from ..rules import OURS, RULES, make_rule
+from ..runner import Row
+from ..summaries import grouped, line_style, markdown_table, means, panels
 
 # clients: (values of ε, seeds). With 10 clients, ε = 0.05 and 0.1 both mean one attacker.
 _SIZES = {

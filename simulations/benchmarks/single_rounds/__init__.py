@@ -1,0 +1,1 @@
+"""Benchmarks of the error in one round."""

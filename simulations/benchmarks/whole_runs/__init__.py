@@ -1,0 +1,1 @@
+"""Benchmarks that train a model over many rounds."""
