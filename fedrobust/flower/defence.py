@@ -18,7 +18,8 @@ from fedrobust.flower.screening.npy import Model, view_if_sound
 from fedrobust.flower.settings import MAX_BATCH, Aggregator, Settings, Trusted, node_set
 from fedrobust.flower.trusted import TrustedSamples
 from fedrobust.reporting.history import HistoryWriter
-from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, summarize_nodes
+from fedrobust.reporting.ledger import summarize_nodes
+from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport
 from fedrobust.reporting.text import quote
 
 T = TypeVar("T")

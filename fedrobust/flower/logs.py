@@ -7,6 +7,7 @@ from logging import INFO, WARNING
 from flwr.common import log
 
 from fedrobust.flower.settings import Settings
+from fedrobust.reporting.ledger import Change
 from fedrobust.reporting.report import NodeId, RoundReport
 from fedrobust.reporting.text import quote, some
 
@@ -27,7 +28,7 @@ def log_settings(settings: Settings) -> None:
     log(INFO, "\t│\t└── Shares: %s", weighting)
 
 
-def log_round(report: RoundReport) -> None:
+def log_round(report: RoundReport, changes: Iterable[Change] = ()) -> None:
     """Log one line on whom the round distrusted, then any warnings."""
     if report.skipped is not None:
         warn(f"round {report.server_round} kept the model: {report.skipped}")
@@ -46,6 +47,9 @@ def log_round(report: RoundReport) -> None:
     if report.mended:
         layers = (f"{quote(key)} ({count})" for key, count in report.mended.items())
         warn(f"lifted entries of non-negative layers to their floor: {some(layers)}")
+    for change in changes:
+        if change.verdict == "suspect":
+            warn(f"node {_name(change.node)} is suspect: it {change.evidence}")
 
 
 def _method(report: RoundReport) -> str:

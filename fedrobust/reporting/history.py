@@ -16,6 +16,7 @@ from fedrobust.reporting.text import quote
 
 FORMAT = "fedrobust-history"
 VERSION = 1
+_NODE_LISTS = ("distrusted", "silent", "vouched", "excluded")
 _OPENING = json.dumps({"kind": "run", "format": FORMAT}).removesuffix("}").encode()
 
 
@@ -46,13 +47,14 @@ class HistoryWriter:
 
     def __init__(self, path: str | os.PathLike[str], strategy: str, aggregator: str) -> None:
         self.path = Path(path).absolute()
-        self._header: dict[str, Any] | None = {
+        self._header = {
             "kind": "run",
             "format": FORMAT,
             "version": VERSION,
             "strategy": strategy,
             "aggregator": aggregator,
         }
+        self._is_begun = False
         # A path that cannot be written should fail now, not after the first round.
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a+b") as file:
@@ -60,12 +62,17 @@ class HistoryWriter:
             if not _OPENING.startswith(file.read(len(_OPENING))):
                 raise ValueError(f"report_path {self.path} exists and is not a fedrobust history")
 
+    def restart(self) -> None:
+        """Let the next record open a new run in the same file."""
+        self._is_begun = False
+
     def write_round(self, report: RoundReport) -> None:
         """Record a training round."""
         line = {item.name: getattr(report, item.name) for item in fields(report)}
         line["certificate"] = None if report.certificate is None else asdict(report.certificate)
         # Ids take 64 bits, more than many JSON readers keep of a number.
-        line["distrusted"] = [str(node) for node in report.distrusted]
+        for name in _NODE_LISTS:
+            line[name] = [str(node) for node in line[name]]
         self._append({"kind": "train", **line})
 
     def write_client_evaluation(
@@ -80,7 +87,7 @@ class HistoryWriter:
         self._append({"kind": "server-evaluate", "server_round": server_round, "metrics": metrics})
 
     def _append(self, line: dict[str, Any]) -> None:
-        lines = [line] if self._header is None else [self._header, line]
+        lines = [line] if self._is_begun else [self._header, line]
         text = "".join(json.dumps(_plain(each), allow_nan=False) + "\n" for each in lines)
         with self.path.open("a+b") as file:
             if file.seek(0, os.SEEK_END):
@@ -90,7 +97,7 @@ class HistoryWriter:
             file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
-        self._header = None
+        self._is_begun = True
 
 
 def _plain(value: Any) -> Any:
@@ -191,10 +198,20 @@ def _report(line: dict[str, Any]) -> RoundReport:
         mended={key: int(count) for key, count in line["mended"].items()},
         notes=tuple(map(str, line["notes"])),
         metrics=_metrics(line),
+        scales={key: float(factor) for key, factor in line.get("scales", {}).items()},
+        silent=tuple(map(node_id, line.get("silent", ()))),
+        memory=tuple(map(str, line.get("memory", ()))),
+        observations={
+            sign: {node_id(node): float(value) for node, value in values.items()}
+            for sign, values in line.get("observations", {}).items()
+        },
+        vouched=tuple(map(node_id, line.get("vouched", ()))),
+        excluded=tuple(map(node_id, line.get("excluded", ()))),
     )
 
 
 def _certificate(numbers: dict[str, Any]) -> Certificate:
     names = [item.name for item in fields(Certificate) if item.name != "honest"]
+    names = [name for name in names if name in numbers]  # earlier releases wrote fewer
     values = {name: math.inf if numbers[name] is None else float(numbers[name]) for name in names}
     return Certificate(int(numbers["honest"]), **values)

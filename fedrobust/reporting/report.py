@@ -1,17 +1,18 @@
 """What a round found, and what the rounds say of each node."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import TypeAlias
 
 from fedrobust.estimation.certificate import Certificate
+from fedrobust.reporting.packing import PackedField
+from fedrobust.reporting.verdicts import Verdict
 
 NodeId: TypeAlias = int | str  # a string only for a legacy `cid` that is not a number
 Metrics: TypeAlias = dict[str, float | list[float]]
+Observations: TypeAlias = dict[str, dict[NodeId, float]]
 
 METRIC_PREFIX = "fedrobust/"
+FAILED = "failed with error"  # how the reason for setting an error reply aside begins
 
 
 def node_id(name: str) -> NodeId:
@@ -51,6 +52,16 @@ class RoundReport:
         The round's other warnings.
     metrics : dict
         Robust averages of the clients' training metrics.
+    scales : dict
+        The factor by which each layer was multiplied before distances were measured.
+    silent : tuple
+        Nodes that were asked and never answered.
+    memory : tuple of str
+        What the memory of earlier rounds changed in this one.
+    observations : dict
+        ``{sign: {node: value}}`` for the nodes that stood out, such as by a large step.
+    vouched, excluded : tuple
+        The nodes that the operator vouched for, or had excluded, at the time.
     """
 
     server_round: int
@@ -68,6 +79,17 @@ class RoundReport:
     mended: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     metrics: Metrics = field(default_factory=dict)
+    scales: dict[str, float] = field(default_factory=dict)
+    silent: tuple[NodeId, ...] = ()
+    memory: tuple[str, ...] = ()
+    observations: Observations = field(default_factory=dict)
+    vouched: tuple[NodeId, ...] = ()
+    excluded: tuple[NodeId, ...] = ()
+
+
+# Set after the class is made, since `dataclass` would take a descriptor for the field's default.
+for _name in ("weights", "scales", "observations"):
+    setattr(RoundReport, _name, PackedField(_name))
 
 
 def headline(report: RoundReport) -> dict[str, float]:
@@ -77,6 +99,7 @@ def headline(report: RoundReport) -> dict[str, float]:
         "usable": len(report.weights),
         "rejected": len(report.rejected),
         "distrusted": len(report.distrusted),
+        "silent": len(report.silent),
         "epsilon": report.epsilon,
         "alpha": report.alpha,
         "deficit": None if certificate is None else float(certificate.deficit),
@@ -96,11 +119,18 @@ class NodeSummary:
     rounds : int
         Rounds in which the node was weighed or set aside.
     trust : float
-        Its mean weight in those rounds, in units of an equal share. 0 is never counted.
+        Its mean weight in those rounds, in units of an equal share. A reply set aside counts as 0.
     distrusted, rejected : int
         Rounds in which it got under half of its fair share, or had a reply set aside.
     last_reason : str or None
         Why its reply was last set aside.
+    verdict : {"ok", "unusual", "suspect"}
+        "unusual" is no accusation: rare data or a poor connection earn it. "suspect" means that
+        the node's recent replies do not look like the result of training.
+    evidence : str
+        The grounds for the verdict, in a sentence.
+    silent : int
+        Rounds in which it was asked and never answered.
     """
 
     rounds: int
@@ -108,24 +138,6 @@ class NodeSummary:
     distrusted: int
     rejected: int
     last_reason: str | None
-
-
-def summarize_nodes(reports: Iterable[RoundReport]) -> dict[NodeId, NodeSummary]:
-    """Each node's record over `reports`, least trusted first."""
-    trust: defaultdict[NodeId, list[float]] = defaultdict(list)
-    distrusted: Counter[NodeId] = Counter()
-    rejected: Counter[NodeId] = Counter()
-    reasons: dict[NodeId, str] = {}
-    for report in reports:
-        for node in report.weights | report.rejected:
-            trust[node].append(report.weights.get(node, 0.0) * len(report.weights))
-        distrusted.update(report.distrusted)
-        rejected.update(report.rejected.keys())
-        reasons.update(report.rejected)
-    summaries = {
-        node: NodeSummary(
-            len(shares), fmean(shares), distrusted[node], rejected[node], reasons.get(node)
-        )
-        for node, shares in trust.items()
-    }
-    return dict(sorted(summaries.items(), key=lambda item: item[1].trust))
+    verdict: Verdict = "ok"
+    evidence: str = ""
+    silent: int = 0

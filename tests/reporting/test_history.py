@@ -54,7 +54,8 @@ def test_version_1_of_the_format(path):
     assert (run["kind"], run["format"], run["version"]) == ("run", "fedrobust-history", 1)
     assert " ".join(train) == (
         "kind server_round weights rejected distrusted failures skipped certificate epsilon "
-        "alpha solver suggested_epsilon verified mended notes metrics"
+        "alpha solver suggested_epsilon verified mended notes metrics "
+        "scales silent memory observations vouched excluded"
     )
     assert str(FIRST_NODE) in train["weights"] and train["distrusted"][0] == "3"
 

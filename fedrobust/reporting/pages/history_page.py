@@ -6,10 +6,11 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from fedrobust.reporting.history import History, read_history
+from fedrobust.reporting.ledger import summarize_nodes
 from fedrobust.reporting.pages.curves import line_chart
 from fedrobust.reporting.pages.heatmap import weights_picture
 from fedrobust.reporting.pages.markup import document, plain, table, tag
-from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, summarize_nodes
+from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport
 from fedrobust.reporting.truth import read_truth
 
 # Clients choose the names of their metrics and can be many, so a page shows only so much.
