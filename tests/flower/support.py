@@ -116,6 +116,30 @@ class Proxy:
     cid: str
 
 
+def managed(proxies):
+    manager = SimpleClientManager()
+    for proxy in proxies:
+        manager.register(proxy)
+    return manager
+
+
+def connected(replies, silent):
+    """The nodes behind a round. FedAvg would wait for ever for fewer than two."""
+    nodes = list(dict.fromkeys([*(sent.node for sent in replies), *silent]))
+    return nodes if len(nodes) >= 2 else [FIRST_NODE - 1, FIRST_NODE - 2]
+
+
+def as_delivered(result):
+    """A legacy result as `flwr run` hands it to the strategy, if Flower can carry it at all."""
+    compat = recorddict_compat
+    try:
+        if isinstance(result, common.FitRes):
+            return compat.recorddict_to_fitres(compat.fitres_to_recorddict(result, True), True)
+        return compat.recorddict_to_evaluateres(compat.evaluateres_to_recorddict(result))
+    except TypeError:  # such a result can still come from a caller in the same process
+        return result
+
+
 class MessageApi:
     ours = fedrobust
     flower = message_strategies
@@ -127,9 +151,15 @@ class MessageApi:
     def replies(self, replies, kind="train"):
         return [message(sent, kind) for sent in replies]
 
-    def train(self, strategy, replies, model, server_round=1):
+    def configure(self, strategy, nodes, model, server_round=1, kind="train"):
+        """The nodes that the strategy samples, if `nodes` are connected."""
+        hook = getattr(strategy, f"configure_{kind}")
+        sent = hook(server_round, record(model), ConfigRecord(), ScriptedGrid(nodes))
+        return [each.metadata.dst_node_id for each in sent]
+
+    def train(self, strategy, replies, model, server_round=1, silent=()):
         """One round from `model`. Returns the new model, or None, and the metrics."""
-        strategy.configure_train(server_round, record(model), ConfigRecord(), ScriptedGrid([2, 3]))
+        self.configure(strategy, connected(replies, silent), model, server_round)
         arrays, metrics = strategy.aggregate_train(server_round, self.replies(replies))
         return None if arrays is None else arrays_of(arrays), dict(metrics)
 
@@ -163,14 +193,18 @@ class LegacyApi:
                 result = common.FitRes(status, self.parameters(sent.layers), count, metrics)
             else:
                 result = common.EvaluateRes(status, metrics.pop("loss", None), count, metrics)
-            (results if status is OK else failures).append((Proxy(str(sent.node)), result))
+            (results if status is OK else failures).append(
+                (Proxy(str(sent.node)), as_delivered(result))
+            )
         return results, failures
 
-    def train(self, strategy, replies, model, server_round=1):
-        manager = SimpleClientManager()
-        for cid in "ab":
-            manager.register(Proxy(cid))
-        strategy.configure_fit(server_round, self.parameters(model), manager)
+    def configure(self, strategy, nodes, model, server_round=1, kind="train"):
+        hook = strategy.configure_fit if kind == "train" else strategy.configure_evaluate
+        sent = hook(server_round, self.parameters(model), managed(Proxy(str(n)) for n in nodes))
+        return [int(proxy.cid) for proxy, _ in sent]
+
+    def train(self, strategy, replies, model, server_round=1, silent=()):
+        self.configure(strategy, connected(replies, silent), model, server_round)
         parameters, metrics = strategy.aggregate_fit(server_round, *self.replies(replies))
         if parameters is None:
             return None, metrics

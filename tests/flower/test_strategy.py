@@ -14,7 +14,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrobust import FedRobust, Robust, SoSA, SoSB, pack_batch
 from fedrobust.flower import round as rounds
-from fedrobust.flower.message import mail as messages
+from fedrobust.flower.shell import waiting
 from tests.flower.support import (
     LEGACY,
     MESSAGES,
@@ -148,7 +148,7 @@ def test_the_node_summary_puts_the_least_trusted_first(api, defend):
 @pytest.mark.parametrize("wrap", [False, True])
 def test_it_waits_for_nodes_before_it_takes_its_fraction(wrap, monkeypatch):
     grid = ScriptedGrid([2, 3])
-    monkeypatch.setattr(messages.time, "sleep", lambda _: grid.nodes.extend(range(4, 102)))
+    monkeypatch.setattr(waiting.time, "sleep", lambda _: grid.nodes.extend(range(4, 102)))
     options = {"min_available_nodes": 100, "fraction_train": 0.5}
     strategy = Robust(FedAvg(**options)) if wrap else FedRobust(**options)
     assert len(strategy.configure_train(1, record(MODEL), ConfigRecord(), grid)) == 50

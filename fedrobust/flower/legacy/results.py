@@ -1,6 +1,6 @@
 """Translate between the legacy API's results and the round's own types."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from flwr.common import Code, EvaluateRes, FitRes, Parameters, Scalar
@@ -9,6 +9,7 @@ from flwr.server.client_proxy import ClientProxy
 from fedrobust.flower.defence import users_metrics
 from fedrobust.flower.round import Tally
 from fedrobust.flower.screening.inbox import COUNT, LOSS, Inbox, Reply
+from fedrobust.flower.wrapping.typical import typical
 from fedrobust.reporting.report import NodeId, node_id
 
 Scalars: TypeAlias = dict[str, Scalar]
@@ -35,7 +36,8 @@ def read_results(
         if result.status.code != Code.OK:
             failed.append((proxy, result))
             continue
-        sent = result.metrics if isinstance(result.metrics, dict) else {}
+        # Under `flwr run` the metrics are a ConfigRecord, which is not a dict.
+        sent = result.metrics if isinstance(result.metrics, Mapping) else {}
         metrics: dict[str, object] = {k: v for k, v in sent.items() if isinstance(k, str)}
         metrics[COUNT] = result.num_examples
         arrays = {}
@@ -43,26 +45,49 @@ def read_results(
             metrics[LOSS] = result.loss
         else:
             arrays = by_position(result.parameters)
-        inbox.add(Reply(_node(proxy, index), arrays, metrics))
+        inbox.add(Reply(node_of(proxy, index), arrays, metrics))
 
     unnamed = []
     for index, failure in enumerate(failed, start=len(results)):
         if isinstance(failure, BaseException):
             unnamed.append(failure)
         else:
-            inbox.add_failure(_node(failure[0], index), failure[1].status.message)
+            inbox.add_failure(node_of(failure[0], index), failure[1].status.message)
     inbox.add_unnamed_failures(unnamed)
     return inbox
 
 
-def _node(proxy: ClientProxy | None, index: int) -> NodeId:
-    """Code that calls a strategy directly often passes no proxy."""
+def node_of(proxy: ClientProxy | None, index: int = 0) -> NodeId:
+    """A client's node id. Code that calls a strategy directly may pass no proxy: `index` then."""
     return index if proxy is None else node_id(str(proxy.cid))
 
 
 def robust_metrics(tally: Tally) -> Scalars:
     """The robust averages of the clients' own metrics."""
     return {k: v for k, v in tally.metrics.items() if k != LOSS and not isinstance(v, list)}
+
+
+def robust_loss(tally: Tally) -> float:
+    """The robust average of the losses that the clients reported."""
+    loss = tally.metrics[LOSS]
+    assert isinstance(loss, float)
+    return loss
+
+
+def stand_in(
+    results: Sequence[Outcome], tally: Tally, by_trust: Sequence[NodeId]
+) -> tuple[ClientProxy, Scalars]:
+    """The proxy and the metrics for one result that stands for all.
+
+    The proxy is the most trusted client's. A metric that cannot be averaged has its typical value.
+    """
+    proxies = {node_of(proxy, index): proxy for index, (proxy, _) in enumerate(results)}
+    sent = {reply.node: reply.metrics for reply in tally.replies}
+    scalars: list[dict[str, Any]] = [
+        {k: v for k, v in sent[node].items() if k not in (COUNT, LOSS) and isinstance(v, Scalar)}
+        for node in by_trust
+    ]
+    return proxies[by_trust[0]], typical(scalars) | robust_metrics(tally)
 
 
 def round_metrics(tally: Tally, function: MetricsFn | None) -> Scalars:

@@ -4,8 +4,7 @@ import copy
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from logging import INFO
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from flwr.app import (
     ArrayRecord,
@@ -16,25 +15,18 @@ from flwr.app import (
     MetricRecord,
     RecordDict,
 )
-from flwr.common import log
-from flwr.serverapp import Grid
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
 from fedrobust.flower.defence import users_metrics
 from fedrobust.flower.round import Tally
 from fedrobust.flower.screening.inbox import Inbox, Reply
+from fedrobust.flower.screening.npy import Model, to_record
+from fedrobust.flower.wrapping.typical import typical
 from fedrobust.reporting.report import NodeId
 
 MetricsFn: TypeAlias = Callable[[list[RecordDict], str], MetricRecord]
 
-_SUPERLINK = 1  # signs the error reply of a node that was lost
-
-
-def wait_for_nodes(grid: Grid, count: int) -> None:
-    """FedAvg takes its fraction of the nodes before it waits for them, so wait first."""
-    while (connected := len(list(grid.get_node_ids()))) < count:
-        log(INFO, "Waiting for nodes to connect: %d of at least %d.", connected, count)
-        time.sleep(1)
+_SUPERLINK = 1  # the SuperLink's node id, under which it reports a node that it has lost
 
 
 class Mail:
@@ -71,6 +63,7 @@ class Mail:
                 self.inbox.reject(node, f"sent {len(arrays)} ArrayRecords, not one")
 
     def _add_errors(self, errors: list[Message], sent: Sequence[Metadata]) -> None:
+        """Put each error down to a node: a lost one is known by the message it left unanswered."""
         addressee = {each.message_id: each.dst_node_id for each in sent if each.message_id}
         superlink_is_node = any(each.dst_node_id == _SUPERLINK for each in sent)
         unnamed = []
@@ -85,28 +78,43 @@ class Mail:
                 self.inbox.add_failure(node, message.error.reason)
         self.inbox.add_unnamed_failures(unnamed)
 
-    def record_name(self, tally: Tally, kind: type, default: str) -> str:
+    def _record_name(self, tally: Tally, kind: type, default: str) -> str:
         """What most usable replies call their record of this kind."""
         contents = (self.messages[reply.node].content for reply in tally.replies)
         names = Counter(n for each in contents for n, r in each.items() if isinstance(r, kind))
         majority = (name for name, count in names.items() if 2 * count > len(tally.replies))
         return next(majority, default)
 
-    def neutral_metadata(self, tally: Tally) -> Metadata:
-        """An envelope for the aggregate, from no node in particular."""
-        model = self.messages[tally.replies[0].node].metadata
-        kind = MessageType.TRAIN if self._train else MessageType.EVALUATE
-        return Metadata(
-            model.run_id, "", _SUPERLINK, model.dst_node_id, "", "", time.time(), model.ttl, kind
+    def stand_in(self, tally: Tally, by_trust: Sequence[NodeId], model: Model | None) -> Message:
+        """One reply for all, from no node in particular, with the records that most replies have.
+
+        It holds `model` and the robust metrics. What cannot be averaged has its typical value.
+        """
+        messages = [self.messages[node] for node in by_trust]
+        content = RecordDict()
+        for (name, key), value in typical([_configs(each) for each in messages]).items():
+            content.config_records.setdefault(name, ConfigRecord())[key] = copy.copy(value)
+        if model is not None:
+            content[self._record_name(tally, ArrayRecord, "arrays")] = to_record(model)
+        sent: dict[str, Any] = typical([self.inbox.replies[node].metrics for node in by_trust])
+        content[self._record_name(tally, MetricRecord, "metrics")] = MetricRecord(
+            {**copy.deepcopy(sent), **tally.metrics, self.inbox.count_key: tally.examples}
         )
+        like = messages[0].metadata
+        kind = MessageType.TRAIN if self._train else MessageType.EVALUATE
+        metadata = Metadata(
+            like.run_id, "", _SUPERLINK, like.dst_node_id, "", "", time.time(), like.ttl, kind
+        )
+        reply: Message = Message(content=content, metadata=metadata)  # type: ignore[call-overload]
+        return reply
 
     def metrics(self, tally: Tally, function: MetricsFn | None) -> MetricRecord:
         """The round's metrics: robust averages, unless the user has a function for them."""
         robust = MetricRecord({**tally.metrics})
         if function is None or function is aggregate_metricrecords:
             return robust
-        arrays_name = self.record_name(tally, ArrayRecord, "arrays")
-        metrics_name = self.record_name(tally, MetricRecord, "metrics")
+        arrays_name = self._record_name(tally, ArrayRecord, "arrays")
+        metrics_name = self._record_name(tally, MetricRecord, "metrics")
         contents = []
         for node, metrics in tally.conforming().items():
             # Copies, so that the function may consume them.
@@ -121,3 +129,13 @@ class Mail:
             contents.append(content)
         count_key = self.inbox.count_key
         return users_metrics(lambda: MetricRecord({**function(contents, count_key)}), robust)
+
+
+def _configs(message: Message) -> dict[tuple[str, str], Any]:
+    """The values in a message's `ConfigRecord`s, by the record's name and the key."""
+    return {
+        (name, key): value
+        for name, record in message.content.items()
+        if isinstance(record, ConfigRecord)
+        for key, value in record.items()
+    }

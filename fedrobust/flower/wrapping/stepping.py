@@ -1,7 +1,13 @@
-"""Let a wrapped strategy step from the robust aggregate without harming the model."""
+"""Let a wrapped strategy step from the robust aggregate without harming the model.
+
+Flower's strategies treat every layer as a trained weight: they turn counters into floats, and
+their optimisers drive running variances to zero. A `Stepper` works right before and after
+Flower's own code, so a subclass around that code sees the replies as they were sent, and gets a
+sound model from `super()`. All three steps here return only the layers that they changed.
+"""
 
 import numpy as np
-from flwr.common import ndarrays_to_parameters
+from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as modern
 from flwr.serverapp.strategy.fedopt import FedOpt
@@ -10,78 +16,177 @@ from fedrobust.flower.logs import warn
 from fedrobust.flower.round import Aggregate
 from fedrobust.flower.screening.buffers import floor_after_step
 from fedrobust.flower.screening.layout import cast
-from fedrobust.flower.screening.npy import Layer, Model, to_record
+from fedrobust.flower.screening.npy import Layer, Model, to_record, view_if_sound
 from fedrobust.reporting.text import quote
 
-_OPTIMISERS = (FedOpt, modern.FedAvgM, legacy.FedOpt, legacy.FedAvgM)
+_ADAPTIVE = (FedOpt, legacy.FedOpt)
+_MOMENTUM = (modern.FedAvgM, legacy.FedAvgM)
 
 
 class Stepper:
-    """Stands between the robust aggregate and one wrapped strategy."""
+    """Guards the steps of one of Flower's strategies during one run.
 
-    def __init__(self, strategy: object) -> None:
-        self._strategy = strategy
-        self._shapes: list[tuple[str, tuple[int, ...]]] | None = None
+    `target` is the model in the one reply that Flower's code is given, and `current` the global
+    model that was sent out.
+    """
 
-    def prepare(self, aggregate: Aggregate, current: Model | None) -> Model:
-        """The model to hand to the strategy.
+    def __init__(self) -> None:
+        self._shapes: list[tuple[str, tuple[int, ...]]] | None = None  # as of the last step
+        self._start: Model = {}
 
-        Flower's optimisers keep a copy of the model and raise if the aggregate's layout differs,
-        so theirs is set to the model that the clients received, in the aggregate's layout.
+    def prepare(
+        self, strategy: object, target: Model, aggregate: Aggregate, current: Model | None
+    ) -> Model:
+        """Set an optimiser up for its step, and return the layers to replace in its reply.
+
+        It raises unless its copy of the model has the reply's layout, so that copy is cut to
+        fit. Untrained layers are zero in both, which leaves it nothing to do there.
         """
-        if not isinstance(self._strategy, _OPTIMISERS):
-            return aggregate.model
-        target = {key: _widen(layer) for key, layer in aggregate.model.items()}
-        if current is not None:
-            fits = {k for k, v in current.items() if k in target and v.shape == target[k].shape}
-            self._rebase({k: _widen(current[k]) if k in fits else v for k, v in target.items()})
-        return target
-
-    def _rebase(self, start: Model) -> None:
-        strategy = self._strategy
-        shapes = [(key, layer.shape) for key, layer in start.items()]
-        changed = self._shapes not in (None, shapes)
+        if not _is_optimiser(strategy):
+            return {}
+        shapes = [(key, layer.shape) for key, layer in target.items()]
+        # Its own copy may be finer than what was sent, but is stale in a new run or layout.
+        known = {**(current or {}), **(_own_model(strategy) if shapes == self._shapes else {})}
+        self._start = {key: _counterpart(known, key, layer) for key, layer in target.items()}
+        start, changed = {}, {}
+        for key, layer in target.items():
+            if _is_untrained(key, layer, aggregate):
+                start[key] = changed[key] = np.zeros(layer.shape, np.float32)
+            else:
+                start[key] = _widen(self._start[key])
+                if (wide := _widen(layer)) is not layer:
+                    changed[key] = wide
+        _set_own_model(strategy, start)
+        _fit_moments(strategy, start)
         self._shapes = shapes
-        if isinstance(strategy, FedOpt | legacy.FedOpt):
-            if changed:
-                strategy.m_t = strategy.v_t = None
-            if isinstance(strategy, FedOpt):
-                strategy.current_arrays = start
-            else:
-                strategy.current_weights = list(start.values())
-        elif isinstance(strategy, modern.FedAvgM | legacy.FedAvgM) and strategy.server_opt:
-            # Zeros, not None, which the legacy class asserts against if round 1 was skipped.
-            if changed or strategy.momentum_vector is None:
-                strategy.momentum_vector = [np.zeros_like(layer) for layer in start.values()]
-            if isinstance(strategy, modern.FedAvgM):
-                strategy.current_arrays = to_record(start)
-            else:
-                strategy.initial_parameters = ndarrays_to_parameters(list(start.values()))
+        return changed
 
-    def finish(self, stepped: Model, aggregate: Aggregate, current: Model | None) -> Model:
-        """Undo what the strategy's arithmetic did to types, counters and variances.
-
-        Returns only the layers that it had to change.
-        """
-        mended = {}
-        for key, layer in stepped.items():
-            target = aggregate.model.get(key)
-            if target is None or target.shape != layer.shape:
-                continue
-            if target.dtype.kind != "f" or target.size == 0:
-                mended[key] = target
+    def finish(
+        self,
+        strategy: object,
+        stepped: Model,
+        target: Model,
+        aggregate: Aggregate,
+        current: Model | None,
+    ) -> Model:
+        """Undo what Flower's arithmetic did to types and to untrained layers."""
+        if not _is_optimiser(strategy):
+            # The mean of one reply is that reply. Integers sent for a float layer are quantised
+            # weights, which a subclass expects back as floats.
+            return {
+                key: layer
+                for key, layer in target.items()
+                if key in stepped
+                and stepped[key].dtype != layer.dtype
+                and _is_inexact(_counterpart(current or {}, key, layer)) == _is_inexact(layer)
+            }
+        changed = {}
+        for key in [key for key in target if key in stepped]:
+            layer, start = stepped[key], self._start[key]
+            if _is_untrained(key, target[key], aggregate):
+                layer = target[key]
             elif not np.isfinite(layer).all():
-                warn(f"the wrapped strategy made layer {quote(key)} non-finite; skipped its step")
-                mended[key] = target
+                warn(f"the server optimiser made layer {quote(key)} non-finite; skipped its step")
+                layer = target[key]
             elif key in aggregate.variances:
-                start = (current or {}).get(key)
-                mended[key] = floor_after_step(cast(layer, target.dtype), start, target)
-            elif layer.dtype != target.dtype:
-                mended[key] = cast(layer, target.dtype)
-        return mended
+                layer = floor_after_step(layer, start, target[key])
+            # Small steps would round away if float16 uploads narrowed a float32 model.
+            if _is_inexact(start) and _is_inexact(target[key]):
+                layer = cast(layer, np.promote_types(start.dtype, target[key].dtype))
+            if layer is not stepped[key]:
+                changed[key] = layer
+        # The message API's FedOpt keeps the old model until the next round; the rest move on.
+        _set_own_model(strategy, self._start if isinstance(strategy, FedOpt) else stepped | changed)
+        self._start = {}
+        return changed
+
+
+def keep_sound(result: Model, aggregate: Aggregate, current: Model | None) -> Model:
+    """Mend what a strategy's own code returned, only where no model could be meant that way."""
+    changed = {}
+    for key, layer in result.items():
+        target, start = aggregate.model.get(key), (current or {}).get(key)
+        if target is None or start is None or not layer.shape == target.shape == start.shape:
+            continue
+        if not _is_inexact(layer) or layer.size == 0:
+            continue
+        if not (_is_inexact(start) or _is_inexact(target)):
+            is_whole = np.isfinite(layer).all() and (layer == np.round(layer)).all()
+            is_changed = is_whole and not np.array_equal(layer, target)
+            changed[key] = layer.astype(start.dtype) if is_changed else target
+        elif not np.isfinite(layer).all():
+            if np.isfinite(target).all() and np.isfinite(start).all():
+                warn(f"the wrapped strategy made layer {quote(key)} non-finite; kept the old one")
+                changed[key] = start
+        elif key in aggregate.variances and layer.real.min() < 0:
+            changed[key] = floor_after_step(layer, start, target)
+    return changed
+
+
+def _is_optimiser(strategy: object) -> bool:
+    return isinstance(strategy, _ADAPTIVE) or (
+        isinstance(strategy, _MOMENTUM) and strategy.server_opt
+    )
+
+
+def _is_inexact(layer: Layer) -> bool:
+    return layer.dtype.kind in "fc"
+
+
+def _is_untrained(key: str, layer: Layer, aggregate: Aggregate) -> bool:
+    # A subclass may have dequantised a layer that the clients sent as integers.
+    is_statistic = key in aggregate.statistics and _is_inexact(aggregate.model[key])
+    return is_statistic or not _is_inexact(layer) or layer.size == 0
+
+
+def _counterpart(model: Model, key: str, layer: Layer) -> Layer:
+    """The model's layer of this key and shape, or else `layer` itself."""
+    return model[key] if key in model and model[key].shape == layer.shape else layer
 
 
 def _widen(layer: Layer) -> Layer:
-    """Squares underflow in float16, integers wrap, and bools cannot be subtracted."""
-    is_wide = layer.dtype.kind == "f" and layer.dtype.itemsize >= 4
-    return layer if is_wide else layer.astype(np.float32)
+    """An optimiser's squares underflow in float16."""
+    return layer if _is_inexact(layer) and layer.dtype.itemsize >= 4 else layer.astype(np.float32)
+
+
+def _own_model(strategy: object) -> Model:
+    """An optimiser's copy of the model, which each of Flower's keeps in another form."""
+    layers = []
+    if isinstance(strategy, FedOpt):
+        return dict(strategy.current_arrays or {})
+    if isinstance(strategy, modern.FedAvgM):
+        return view_if_sound(strategy.current_arrays or {})
+    if isinstance(strategy, legacy.FedOpt):
+        layers = strategy.current_weights
+    elif isinstance(strategy, legacy.FedAvgM) and strategy.initial_parameters is not None:
+        layers = parameters_to_ndarrays(strategy.initial_parameters)
+    return {str(index): np.asarray(layer) for index, layer in enumerate(layers)}
+
+
+def _set_own_model(strategy: object, model: Model) -> None:
+    if isinstance(strategy, FedOpt):
+        strategy.current_arrays = model
+    elif isinstance(strategy, modern.FedAvgM):
+        strategy.current_arrays = to_record(model)
+    elif isinstance(strategy, legacy.FedOpt):
+        strategy.current_weights = list(model.values())
+    elif isinstance(strategy, legacy.FedAvgM):
+        strategy.initial_parameters = ndarrays_to_parameters(list(model.values()))
+
+
+def _fit_moments(strategy: object, start: Model) -> None:
+    """Drop an optimiser's running averages if they were made for other layers."""
+    if isinstance(strategy, _ADAPTIVE):
+        if not _are_like(strategy.m_t, start):
+            strategy.m_t = strategy.v_t = None
+    elif isinstance(strategy, _MOMENTUM) and (not _are_like(strategy.momentum_vector, start)):
+        # Zeros, not None, which the legacy class asserts against if round 1 was skipped.
+        strategy.momentum_vector = [np.zeros_like(layer) for layer in start.values()]
+
+
+def _are_like(moments: Model | list[Layer] | None, model: Model) -> bool:
+    if isinstance(moments, dict):
+        return {k: np.shape(v) for k, v in moments.items()} == {
+            k: v.shape for k, v in model.items()
+        }
+    return [np.shape(each) for each in moments or []] == [each.shape for each in model.values()]

@@ -1,9 +1,12 @@
 """Which strategies can be wrapped, and why the others cannot."""
 
+from collections.abc import Iterator
+
 from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as modern
 
 from fedrobust.flower.defence import Reporting
+from fedrobust.flower.logs import warn
 
 _OWN_RULE = "is an aggregation rule of its own and needs each client's reply; use FedRobust instead"
 _LOSSES = "weighs each client's reply by the loss it claims, which an attacker chooses"
@@ -34,8 +37,51 @@ def check_wrappable(strategy: object, *, is_legacy: bool) -> None:
         raise TypeError(f"expected an instance of a strategy, such as FedAdam(), got {strategy!r}")
     if isinstance(strategy, Reporting):
         raise ValueError(f"cannot wrap {name}: it is already robust")
-    for base in type(strategy).__mro__:
-        if base.__module__.startswith("flwr."):
-            is_private = base.__name__.startswith(("DifferentialPrivacy", "DPFedAvg"))
-            if reason := _PRIVACY if is_private else _REFUSED.get(base.__name__):
-                raise ValueError(f"cannot wrap {name}: it {reason}")
+    if reason := _refusal(type(strategy)):
+        raise ValueError(f"cannot wrap {name}: it {reason}")
+
+
+def check_bases(subclass: type) -> None:
+    """Check a class that inherits from `FedRobust`, and maybe from another of Flower's too."""
+    if reason := _refusal(subclass):
+        raise TypeError(f"{subclass.__name__} cannot also inherit from a strategy that {reason}")
+    for base in subclass.__mro__:
+        if base.__module__.startswith("fedrobust."):
+            break
+        if _is_flowers(base) and vars(base).keys() & {"aggregate_train", "aggregate_fit"}:
+            warn(
+                f"{subclass.__name__} lists {base.__name__} before FedRobust, so {base.__name__} "
+                "gets the replies unscreened and steps on running statistics too; list FedRobust "
+                f"first, or use Robust({base.__name__}(...))"
+            )
+            break
+
+
+def _refusal(strategy_class: type) -> str | None:
+    for base in filter(_is_flowers, strategy_class.__mro__):
+        is_private = base.__name__.startswith(("DifferentialPrivacy", "DPFedAvg"))
+        if reason := _PRIVACY if is_private else _REFUSED.get(base.__name__):
+            return reason
+    return None
+
+
+def _is_flowers(base: type) -> bool:
+    return base.__module__.startswith("flwr.")
+
+
+def held_by(strategy: object, seen: tuple[object, ...] = ()) -> Iterator[object]:
+    """The strategies in a strategy's attributes, to which it may delegate, and those in theirs."""
+    seen = (*seen, strategy)
+    for value in vars(strategy).values():
+        is_new = not any(value is each for each in seen)
+        if is_new and isinstance(value, modern.Strategy | legacy.Strategy):
+            yield value
+            yield from held_by(value, seen)
+
+
+def core_of(strategy: object) -> object:
+    """The FedAvg that does a strategy's work: itself, or one that it holds."""
+    if isinstance(strategy, modern.FedAvg | legacy.FedAvg):
+        return strategy
+    held = (each for each in held_by(strategy) if isinstance(each, modern.FedAvg | legacy.FedAvg))
+    return next(held, strategy)

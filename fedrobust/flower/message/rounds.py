@@ -1,0 +1,128 @@
+"""Aggregate the replies of the message API, for `FedRobust` and `Robust` alike.
+
+A function's `inner` is the aggregation hook of the strategy that is being protected, if there is
+one. It gets a single reply that stands for all.
+"""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy import Result
+
+from fedrobust.flower.message.mail import Mail
+from fedrobust.flower.round import Aggregate, Tally
+from fedrobust.flower.screening.npy import Model, to_record, view_if_sound
+from fedrobust.flower.shell.bases import Shell
+from fedrobust.flower.shell.run import Phase, Run
+from fedrobust.flower.wrapping.patching import intercepted, standing_in
+from fedrobust.flower.wrapping.stepping import keep_sound
+
+EvaluateFn: TypeAlias = Callable[[int, ArrayRecord], MetricRecord | None]
+Trained: TypeAlias = tuple[ArrayRecord | None, MetricRecord | None]
+Inner: TypeAlias = Callable[[int, list[Message]], Any]
+
+
+def aggregate_train(
+    shell: Shell, server_round: int, replies: Iterable[Message], inner: Inner | None
+) -> Trained:
+    """The new model, or None to keep the old one, and the round's metrics."""
+    run, core = shell._fedrobust_run, shell._fedrobust_core
+    mail = _open(shell, "train", server_round, replies)
+    if not mail.inbox.received and not getattr(core, "fraction_train", 1):
+        return None, None
+    aggregate = run.train(server_round, mail.inbox)
+    if aggregate is None:
+        return None, MetricRecord({**run.headline(server_round)})
+    metrics = mail.metrics(aggregate.tally, getattr(core, "train_metrics_aggr_fn", None))
+    if inner is None:
+        arrays = to_record(aggregate.model)
+    else:
+        reply = mail.stand_in(aggregate.tally, run.by_trust(aggregate.tally), aggregate.model)
+        with (
+            standing_in(core, train_metrics_aggr_fn=lambda *_: metrics),
+            intercepted(core, "aggregate_train", _stepping(run, core, aggregate)),
+        ):
+            arrays, metrics = inner(server_round, [reply])
+        if arrays is not None:
+            mended = keep_sound(view_if_sound(arrays), aggregate, run.defence.current)
+            arrays = _updated(arrays, mended)
+    return arrays, MetricRecord({**(metrics or {}), **run.headline(server_round)})
+
+
+def aggregate_evaluate(
+    shell: Shell, server_round: int, replies: Iterable[Message], inner: Inner | None
+) -> MetricRecord | None:
+    """Robust averages of the usable replies' metrics, or None if there are too few."""
+    run, core = shell._fedrobust_run, shell._fedrobust_core
+    mail = _open(shell, "evaluate", server_round, replies)
+    tally: Tally | None = run.evaluate(server_round, mail.inbox)
+    if tally is None:
+        return None
+    metrics = mail.metrics(tally, getattr(core, "evaluate_metrics_aggr_fn", None))
+    if inner is None:
+        return metrics
+    with standing_in(core, evaluate_metrics_aggr_fn=lambda *_: metrics):
+        result: MetricRecord | None = inner(
+            server_round, [mail.stand_in(tally, run.by_trust(tally), None)]
+        )
+    return result
+
+
+def _open(shell: Shell, phase: Phase, server_round: int, replies: Iterable[Message]) -> Mail:
+    count_key = str(getattr(shell._fedrobust_core, "weighted_by_key", "num-examples"))
+    sent = shell._fedrobust_run.envelopes(phase, server_round)
+    return Mail(replies, sent, count_key, train=phase == "train")
+
+
+def _stepping(run: Run, core: object, aggregate: Aggregate) -> Callable[..., Trained]:
+    """What runs in place of Flower's own `aggregate_train`: the same, between a `Stepper`."""
+
+    def step(flowers: Inner, server_round: int, replies: Iterable[Message]) -> Trained:
+        listed = list(replies)
+        records = [item for each in listed for item in _array_records(each)]
+        if len(listed) != 1 or len(records) != 1:  # a subclass has made replies of its own
+            unguarded: Trained = flowers(server_round, listed)
+            return unguarded
+        ((name, record),), reply = records, copy.copy(listed[0])
+        target = view_if_sound(record)
+        changed = run.stepper.prepare(core, target, aggregate, run.defence.current)
+        reply.content = RecordDict({**reply.content, name: _updated(record, changed)})
+        arrays, metrics = flowers(server_round, [reply])
+        if arrays is not None:
+            stepped = view_if_sound(arrays)
+            changed = run.stepper.finish(core, stepped, target, aggregate, run.defence.current)
+            arrays = _updated(arrays, changed)
+        return arrays, metrics
+
+    return step
+
+
+def _array_records(reply: Message) -> list[tuple[str, ArrayRecord]]:
+    return list(reply.content.array_records.items()) if reply.has_content() else []
+
+
+def _updated(arrays: ArrayRecord, layers: Model) -> ArrayRecord:
+    return ArrayRecord({**arrays, **to_record(layers)}) if layers else arrays
+
+
+def recorded(run: Run, evaluate_fn: EvaluateFn | None) -> EvaluateFn | None:
+    """The server's own evaluation, with its results going to `report_path` too."""
+    if evaluate_fn is None:
+        return None
+
+    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
+        metrics = evaluate_fn(server_round, arrays)
+        if metrics is not None:
+            run.defence.note_server_evaluation(server_round, metrics)
+        return metrics
+
+    return evaluate
+
+
+def with_model(run: Run, result: Result) -> Result:
+    """Flower's result holds no model at all if every round kept the first one."""
+    if isinstance(result, Result) and not result.arrays and isinstance(run.sent_model, ArrayRecord):
+        result.arrays = run.sent_model
+    return result

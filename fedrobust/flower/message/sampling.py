@@ -1,0 +1,114 @@
+"""Choose a round's nodes under the message API: wait for them, and leave out the excluded."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
+
+from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.serverapp import Grid
+
+from fedrobust.flower.defence import Defence
+from fedrobust.flower.shell.bases import Shell
+from fedrobust.flower.shell.hooks import Hook, track
+from fedrobust.flower.shell.run import Phase, Sample
+from fedrobust.flower.shell.waiting import wait_for_nodes
+from fedrobust.flower.wrapping.patching import replaced
+
+
+class MessageShell(Shell):
+    """Tracks the `configure_...` hooks of every subclass, whether or not they call `super()`."""
+
+    _fedrobust_is_legacy = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        track(cls, "configure_train", partial(_tracked, "train"))
+        track(cls, "configure_evaluate", partial(_tracked, "evaluate"))
+
+
+def _tracked(phase: Phase, hook: Hook) -> Hook:
+    """Have a hook sample among the nodes that are not excluded, and note what it sends."""
+
+    def configure(
+        self: Shell,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Iterable[Message]:
+        run = self._fedrobust_run
+        with run.configuring(phase, server_round) as is_outermost:
+            model = arrays.copy()  # the caller's record may be emptied before the replies are in
+            run.note_model(model, model.copy)
+            if not is_outermost:
+                return list(hook(self, server_round, arrays, config, grid, *args, **kwargs))
+            with _without_excluded(self, phase, grid) as eligible:
+                messages = list(hook(self, server_round, arrays, config, eligible, *args, **kwargs))
+        # A hook may address nodes that it did not get from the grid.
+        sent = [each for each in messages if not run.defence.is_excluded(each.metadata.dst_node_id)]
+        envelopes = [each.metadata for each in sent]
+        nodes = [each.dst_node_id for each in envelopes]
+        connected = _count(run.defence, grid)[1] if sent else 0
+        run.note_sample(phase, server_round, Sample(nodes, connected, envelopes))
+        return sent
+
+    return configure
+
+
+def wait_for_phase(shell: Shell, phase: Phase, grid: Grid) -> None:
+    """FedAvg takes its fraction of the nodes before it waits for them, so wait first."""
+    if not isinstance(grid, _EligibleNodes) and (minimums := _minimums(shell, phase)):
+        count = partial(_count, shell._fedrobust_run.defence, grid)
+        wait_for_nodes(max(minimums.values()), 0, count)
+
+
+@contextmanager
+def _without_excluded(shell: Shell, phase: Phase, grid: Grid) -> Iterator[Grid]:
+    """Hide the excluded nodes, and lower FedAvg's minimums so that it does not wait for them."""
+    defence = shell._fedrobust_run.defence
+    if not defence.excluded:
+        yield grid
+        return
+    lowered = {}
+    if minimums := _minimums(shell, phase):
+        count = partial(_count, defence, grid)
+        eligible = wait_for_nodes(max(minimums.values()), len(defence.excluded), count)
+        lowered = {name: eligible for name, minimum in minimums.items() if minimum > eligible}
+    with replaced(shell._fedrobust_core, **lowered):
+        yield cast(Grid, _EligibleNodes(grid, defence))
+
+
+def _minimums(shell: Shell, phase: Phase) -> dict[str, int]:
+    """FedAvg's minimum numbers of nodes for a phase, by name. None if it skips that phase."""
+    strategy = shell._fedrobust_core
+    if not getattr(strategy, f"fraction_{phase}", 1):
+        return {}
+    names = ("min_available_nodes", f"min_{phase}_nodes")
+    return {name: getattr(strategy, name) for name in names if hasattr(strategy, name)}
+
+
+def _count(defence: Defence, grid: Grid) -> tuple[int, int]:
+    nodes = list(grid.get_node_ids())
+    return len(nodes), sum(not defence.is_excluded(node) for node in nodes)
+
+
+class _EligibleNodes:
+    """A grid that does not list the excluded nodes."""
+
+    def __init__(self, grid: Grid, defence: Defence) -> None:
+        self._grid, self._defence = grid, defence
+
+    def get_node_ids(self) -> list[int]:
+        return [node for node in self._grid.get_node_ids() if not self._defence.is_excluded(node)]
+
+    def get_nodes(self) -> list[Any]:
+        nodes = self._grid.get_nodes()
+        return [node for node in nodes if not self._defence.is_excluded(node.node_id)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._grid, name)

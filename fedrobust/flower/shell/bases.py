@@ -1,0 +1,122 @@
+"""The two ways to add the defence to a strategy: by inheriting it, or by wrapping."""
+
+import os
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from fedrobust.flower.defence import Defence, Reporting
+from fedrobust.flower.settings import MAX_BATCH, Aggregator, Trusted
+from fedrobust.flower.shell.run import Run
+from fedrobust.flower.wrapping.wrappable import check_bases, check_wrappable, core_of
+from fedrobust.reporting.report import NodeId
+
+
+class Shell(Reporting):
+    """A strategy with a `Run`. Its private names are prefixed, to leave the rest to subclasses."""
+
+    _fedrobust_run: Run
+    _fedrobust_is_legacy: ClassVar[bool]
+
+    @property
+    def _fedrobust_core(self) -> object:
+        """The strategy that holds FedAvg's settings, and any server optimiser."""
+        return self
+
+
+class Inheriting(Shell):
+    """The constructor of both `FedRobust` classes."""
+
+    def __init__(
+        self,
+        aggregator: Aggregator | None = None,
+        *,
+        trusted: Trusted | None = None,
+        examples_cap: float | None = None,
+        max_batch: int = MAX_BATCH,
+        min_replies: int | None = None,
+        report_path: str | os.PathLike[str] | None = None,
+        memory: bool = True,
+        vouched: Iterable[NodeId] = (),
+        excluded: Iterable[NodeId] = (),
+        max_reports: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        check_bases(type(self))
+        super().__init__(**kwargs)
+        defence = Defence(
+            type(self).__name__,
+            aggregator,
+            trusted=trusted,
+            examples_cap=examples_cap,
+            max_batch=max_batch,
+            min_replies=min_replies,
+            report_path=report_path,
+            memory=memory,
+            vouched=vouched,
+            excluded=excluded,
+            max_reports=max_reports,
+        )
+        self._defence, self._fedrobust_run = defence, Run(defence)
+
+
+class Wrapping(Shell):
+    """The constructor of both `Robust` classes. Their other attributes are the strategy's."""
+
+    def __init__(
+        self,
+        strategy: Any,
+        aggregator: Aggregator | None = None,
+        *,
+        trusted: Trusted | None = None,
+        examples_cap: float | None = None,
+        max_batch: int = MAX_BATCH,
+        min_replies: int | None = None,
+        report_path: str | os.PathLike[str] | None = None,
+        memory: bool = True,
+        vouched: Iterable[NodeId] = (),
+        excluded: Iterable[NodeId] = (),
+        max_reports: int | None = None,
+    ) -> None:
+        check_wrappable(strategy, is_legacy=self._fedrobust_is_legacy)
+        defence = Defence(
+            f"Robust({type(strategy).__name__})",
+            aggregator,
+            trusted=trusted,
+            examples_cap=examples_cap,
+            max_batch=max_batch,
+            min_replies=min_replies,
+            report_path=report_path,
+            memory=memory,
+            vouched=vouched,
+            excluded=excluded,
+            max_reports=max_reports,
+        )
+        self._defence, self._fedrobust_run = defence, Run(defence)
+        self.strategy = strategy
+
+    @property
+    def _fedrobust_core(self) -> object:
+        return core_of(self.strategy)
+
+    def __getattr__(self, name: str) -> Any:
+        if not _is_passed_on(self, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.strategy, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if _is_passed_on(self, name):
+            setattr(self.strategy, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if _is_passed_on(self, name):
+            delattr(self.strategy, name)
+        else:
+            super().__delattr__(name)
+
+
+def _is_passed_on(wrapper: Wrapping, name: str) -> bool:
+    """Whether an attribute belongs to the wrapped strategy: public, and not the wrapper's own."""
+    is_own = name.startswith("_") or name in vars(wrapper) or hasattr(type(wrapper), name)
+    return "strategy" in vars(wrapper) and not is_own

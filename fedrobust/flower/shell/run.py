@@ -1,0 +1,151 @@
+"""What a strategy notes between sending a round's instructions and reading its replies."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from flwr.app import Array, Metadata
+
+from fedrobust.flower.defence import Defence
+from fedrobust.flower.logs import warn
+from fedrobust.flower.round import Aggregate, Tally
+from fedrobust.flower.screening.inbox import Inbox
+from fedrobust.flower.wrapping.stepping import Stepper
+from fedrobust.reporting.report import NodeId, headline
+
+Phase: TypeAlias = Literal["train", "evaluate"]
+
+_PRIVACY_WARNING = (
+    "this strategy runs inside one of Flower's differential-privacy wrappers. Their noise is "
+    "calibrated for a plain mean, so the privacy guarantee does not hold for a robust one. They "
+    "also handle the replies first, so one bad reply can skip a round or end the run"
+)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The nodes that were sent instructions, out of how many that could have been.
+
+    `envelopes` holds the instructions' metadata, which only the message API has.
+    """
+
+    nodes: Sequence[NodeId]
+    connected: int
+    envelopes: Sequence[Metadata] = ()
+
+
+class Run:
+    """Leads a strategy's rounds to its `Defence`, and knows where one run ends and another begins.
+
+    `sent_model` is the model last sent out for training, still serialised.
+    """
+
+    def __init__(self, defence: Defence) -> None:
+        self.defence = defence
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin a new run."""
+        self.defence.restart()
+        self.stepper = Stepper()
+        self.sent_model: Mapping[str, Array | bytes] | None = None
+        self._awaited: dict[tuple[Phase, int], Sample] = {}
+        self._configuring: Phase | None = None
+        self._warned: set[str] = set()
+
+    @contextmanager
+    def configuring(self, phase: Phase, server_round: int) -> Iterator[bool]:
+        """Span a call of a `configure_...` hook. Yields False for one made by another hook."""
+        if self._configuring is not None:
+            yield False
+            return
+        # Flower's own wrappers never call our `start`, so round 1 marks a new run as well.
+        if phase == "train" and server_round == 1:
+            self.restart()
+        self._check_use(phase, server_round)
+        self._configuring = phase
+        try:
+            yield True
+        finally:
+            self._configuring = None
+
+    def _check_use(self, phase: Phase, server_round: int) -> None:
+        """Warn of the ways in which code around the strategy can void its guarantees."""
+        if phase == "train" and _is_called_by_privacy_wrapper():
+            self._warn_once(_PRIVACY_WARNING)
+        unread = self._awaited.get(("train", server_round))
+        if phase == "evaluate" and unread is not None and unread.nodes:
+            self._warn_once(
+                "a round's training replies never reached the defence, so any model made from "
+                "them is undefended. A subclass's aggregate_train or aggregate_fit must call "
+                "super()"
+            )
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+
+    def note_model(self, arrays: Mapping[str, Array | bytes], as_given: Callable[[], Any]) -> None:
+        """Note the model if it goes out for training. `as_given` copies it for `trusted`."""
+        if self._configuring == "train":
+            self.sent_model = arrays
+            self.defence.begin(arrays, as_given)
+
+    def note_sample(self, phase: Phase, server_round: int, sample: Sample) -> None:
+        """Note whose replies to expect."""
+        self._awaited = {key: each for key, each in self._awaited.items() if key[0] != phase}
+        self._awaited[phase, server_round] = sample
+
+    def envelopes(self, phase: Phase, server_round: int) -> Sequence[Metadata]:
+        """The metadata of the instructions that are still to be answered."""
+        sample = self._awaited.get((phase, server_round))
+        return () if sample is None else sample.envelopes
+
+    def train(self, server_round: int, inbox: Inbox) -> Aggregate | None:
+        """Aggregate a round of training. None means that the model is kept."""
+        self._call_roll("train", server_round, inbox)
+        return self.defence.train(server_round, inbox)
+
+    def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
+        """Aggregate a round of evaluation. None means that it has no result."""
+        self._call_roll("evaluate", server_round, inbox)
+        return self.defence.evaluate(server_round, inbox)
+
+    def _call_roll(self, phase: Phase, server_round: int, inbox: Inbox) -> None:
+        """Tell the inbox which sampled nodes stayed silent, and how many were connected."""
+        sample = self._awaited.pop((phase, server_round), None)
+        if sample is None:
+            return
+        # Flower delivers no reply unasked. If there is one, the caller chose other nodes than ours.
+        unasked = {*inbox.replies, *inbox.rejected}.difference(sample.nodes)
+        if all(map(self.defence.is_excluded, unasked)):
+            inbox.connected = max(sample.connected, len(set(sample.nodes)))
+            for node in dict.fromkeys(sample.nodes):
+                inbox.add_silent(node)
+
+    def headline(self, server_round: int) -> dict[str, float]:
+        """The figures of a training round's report that join its metrics."""
+        return headline(self.defence.reports[server_round])
+
+    def by_trust(self, tally: Tally) -> list[NodeId]:
+        """The nodes with usable replies: the vouched first, then by their latest weight."""
+        latest = next(reversed(self.defence.reports.values()), None)
+        weights = {} if latest is None else latest.weights
+        return sorted(
+            (reply.node for reply in tally.replies),
+            key=lambda node: (node not in self.defence.vouched, -weights.get(node, 0.0)),
+        )
+
+
+def _is_called_by_privacy_wrapper() -> bool:
+    """A strategy has no link to what wraps it, so look for Flower's modules among the callers."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        package, _, module = str(frame.f_globals.get("__name__")).rpartition(".")
+        if package.startswith("flwr.") and module.startswith(("dp_", "dpfedavg_")):
+            return True
+        frame = frame.f_back
+    return False
