@@ -16,7 +16,7 @@ import fedrobust
 try:
     from flwr.compat.common import recorddict_compat
 except ImportError:  # where older releases have it
-    from flwr.common import recorddict_compat  # noqa: F401
+    from flwr.common import recorddict_compat
 
 OK = common.Status(common.Code.OK, "")
 FIRST_NODE = 2**63 + 10  # real ids fill 64 bits

@@ -13,10 +13,16 @@ _tracked: WeakSet[Hook] = WeakSet()
 def track(strategy_class: type, name: str, decorate: Callable[[Hook], Hook]) -> None:
     """Decorate the method `name` of a class, unless what it inherits is decorated already."""
     hook = getattr(strategy_class, name, None)
-    if hook is not None and hook not in _tracked:
-        tracked = wraps(hook)(decorate(hook))
-        _tracked.add(tracked)
-        setattr(strategy_class, name, tracked)
+    if hook is None or hook in _tracked:
+        return
+
+    def inherited(self: Any, *args: Any, **kwargs: Any) -> Any:
+        # Not `hook` itself: a further subclass may put another base in between.
+        return getattr(super(strategy_class, self), name)(*args, **kwargs)
+
+    tracked = wraps(hook)(decorate(hook if name in vars(strategy_class) else inherited))
+    _tracked.add(tracked)
+    setattr(strategy_class, name, tracked)
 
 
 def next_hook(parent: object, name: str, fedavg: type) -> Hook | None:
