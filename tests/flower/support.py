@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from flwr import common
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
-from flwr.server import SimpleClientManager
+from flwr.server import Server, SimpleClientManager
 from flwr.server import strategy as legacy_strategies
 from flwr.serverapp import strategy as message_strategies
 
@@ -42,6 +42,12 @@ def crowd(model, count=8, noise=0.01, seed=0):
         return np.asarray(layer + noise * rng.standard_normal(layer.shape), layer.dtype)
 
     return [Sent(FIRST_NODE + i, {k: train(v) for k, v in model.items()}) for i in range(count)]
+
+
+def halving(node, model):
+    """An honest node's answer in `api.run`: each float layer halved, with a little noise."""
+    halved = {k: np.asarray(v / 2, v.dtype) if v.dtype.kind == "f" else v for k, v in model.items()}
+    return Sent(node, crowd(halved, 1, noise=1e-3, seed=node)[0].layers)
 
 
 def small_model():
@@ -116,6 +122,24 @@ class Proxy:
     cid: str
 
 
+class ScriptedProxy(Proxy):
+    """A legacy client that answers with `answer(node, model)`, a `Sent`."""
+
+    def __init__(self, node, answer):
+        self.cid, self.answer = str(node), answer
+
+    def _result(self, ins, kind):
+        layers = common.parameters_to_ndarrays(ins.parameters)
+        results, failures = LEGACY.replies([self.answer(int(self.cid), layers)], kind)
+        return (results + failures)[0][1]
+
+    def fit(self, ins, timeout, group_id):
+        return self._result(ins, "train")
+
+    def evaluate(self, ins, timeout, group_id):
+        return self._result(ins, "evaluate")
+
+
 def managed(proxies):
     manager = SimpleClientManager()
     for proxy in proxies:
@@ -144,6 +168,15 @@ class MessageApi:
     ours = fedrobust
     flower = message_strategies
     train_fn, evaluate_fn = "train_metrics_aggr_fn", "evaluate_metrics_aggr_fn"
+    configure_hook, aggregate_hook = "configure_train", "aggregate_train"
+
+    def sampling(self, *, available=2, sampled=2, fraction=1.0):
+        """FedAvg's keywords for these minimums and this fraction, in both phases."""
+        return {"min_available_nodes": available} | {
+            name: value
+            for phase in ("train", "evaluate")
+            for name, value in [(f"min_{phase}_nodes", sampled), (f"fraction_{phase}", fraction)]
+        }
 
     def strategy(self, name, model, **options):
         return getattr(self.flower, name)(**options)
@@ -163,6 +196,15 @@ class MessageApi:
         arrays, metrics = strategy.aggregate_train(server_round, self.replies(replies))
         return None if arrays is None else arrays_of(arrays), dict(metrics)
 
+    def run(self, strategy, model, nodes, answer, rounds):
+        """A whole run in Flower's own loop. Node n answers `answer(n, model)`, a `Sent`."""
+
+        def answer_message(message):
+            return answer(message.metadata.dst_node_id, arrays_of(message.content["arrays"]))
+
+        result = strategy.start(ScriptedGrid(nodes, answer_message), record(model), rounds)
+        return arrays_of(result.arrays)
+
     def evaluate(self, strategy, replies):
         metrics = strategy.aggregate_evaluate(1, self.replies(replies, "evaluate"))
         return None if metrics is None else dict(metrics)
@@ -176,6 +218,14 @@ class LegacyApi:
     ours = fedrobust.legacy
     flower = legacy_strategies
     train_fn, evaluate_fn = "fit_metrics_aggregation_fn", "evaluate_metrics_aggregation_fn"
+    configure_hook, aggregate_hook = "configure_fit", "aggregate_fit"
+
+    def sampling(self, *, available=2, sampled=2, fraction=1.0):
+        return {"min_available_clients": available} | {
+            name: value
+            for phase in ("fit", "evaluate")
+            for name, value in [(f"min_{phase}_clients", sampled), (f"fraction_{phase}", fraction)]
+        }
 
     def strategy(self, name, model, **options):
         return getattr(self.flower, name)(initial_parameters=self.parameters(model), **options)
@@ -211,6 +261,17 @@ class LegacyApi:
         layers = common.parameters_to_ndarrays(parameters)
         names = model if len(model) == len(layers) else replies[0].layers
         return dict(zip(names, layers, strict=True)), metrics
+
+    def run(self, strategy, model, nodes, answer, rounds):
+        def named(layers):
+            return dict(zip(model, layers, strict=True))
+
+        proxies = [ScriptedProxy(n, lambda n, layers: answer(n, named(layers))) for n in nodes]
+        # Flower's FedAvg gives up its initial parameters to the first run.
+        strategy.initial_parameters = self.parameters(model)
+        server = Server(client_manager=managed(proxies), strategy=strategy)
+        server.fit(rounds, None)
+        return named(common.parameters_to_ndarrays(server.parameters))
 
     def evaluate(self, strategy, replies):
         loss, metrics = strategy.aggregate_evaluate(1, *self.replies(replies, "evaluate"))

@@ -18,8 +18,8 @@ from fedrobust.flower.shell import waiting
 from tests.flower.support import (
     LEGACY,
     MESSAGES,
-    Proxy,
     ScriptedGrid,
+    ScriptedProxy,
     Sent,
     arrays_of,
     crowd,
@@ -154,26 +154,14 @@ def test_it_waits_for_nodes_before_it_takes_its_fraction(wrap, monkeypatch):
     assert len(strategy.configure_train(1, record(MODEL), ConfigRecord(), grid)) == 50
 
 
-class Scripted(Proxy):
-    """A legacy client that always sends the same."""
-
-    def __init__(self, sent):
-        self.cid, self.sent = str(sent.node), sent
-
-    def fit(self, ins, timeout, group_id):
-        return LEGACY.replies([self.sent])[0][0][1]
-
-    def evaluate(self, ins, timeout, group_id):
-        return LEGACY.replies([self.sent], "evaluate")[0][0][1]
-
-
 @pytest.mark.parametrize("wrap", [False, True])
 def test_flowers_legacy_server_runs_it_on_clients_that_connect_late(wrap):
     options = {"min_available_clients": 10, "initial_parameters": LEGACY.parameters(MODEL)}
     inner = LEGACY.flower.FedAvgM(server_momentum=0.1, **options)
     strategy = LEGACY.ours.Robust(inner) if wrap else LEGACY.ours.FedRobust(**options)
     manager = SimpleClientManager()
-    late = threading.Timer(0.1, lambda: [manager.register(Scripted(s)) for s in attacked()])
+    proxies = [ScriptedProxy(sent.node, lambda *_, sent=sent: sent) for sent in attacked()]
+    late = threading.Timer(0.1, lambda: [manager.register(proxy) for proxy in proxies])
     late.start()
     history, _ = Server(client_manager=manager, strategy=strategy).fit(2, None)
     late.join()

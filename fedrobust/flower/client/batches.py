@@ -69,6 +69,8 @@ def _array(layer: Any) -> Layer:
     elif hasattr(layer, "detach"):  # a PyTorch tensor, known without importing torch
         layer = layer.detach().cpu().numpy()
     array = np.array(layer)
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"a sample must hold floats, integers or bools, not {array.dtype}")
+    if array.dtype.kind not in "fiubc":
+        raise TypeError(
+            f"a sample must hold floats, complex numbers, integers or bools, not {array.dtype}"
+        )
     return array

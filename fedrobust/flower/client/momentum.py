@@ -16,6 +16,11 @@ Mod: TypeAlias = Callable[[Message, Context, ClientAppCallable], Message]
 
 _VELOCITY = "fedrobust.momentum"
 _STEPS = "fedrobust.momentum-steps"
+_SENT_DELTAS = "fedrobust.momentum-deltas"
+
+# A layer is taken for a delta if its length is under this fraction of its distance from the
+# layer received. A trained layer would have had to shrink to a third in a single round.
+_DELTA_LENGTH = 0.5
 
 
 def momentum_mod(beta: float = 0.9) -> Mod:
@@ -23,12 +28,13 @@ def momentum_mod(beta: float = 0.9) -> Mod:
 
     Averaging shrinks the noise among honest clients, which is the room in which a small,
     persistent attack hides. An update is the reply minus the model received; after t rounds
-    the client sends the model received plus ``Σ β^(t−s)·update_s / Σ β^(t−s)``.
+    the client sends the model received plus ``Σ β^(t−s)·update_s / Σ β^(t−s)``. A reply
+    that is far nearer to zero than to the model is an update already, and is averaged as it is.
 
-    Works on single models and on batches, and with a `NumPyClient`. Counters, and layers that
-    the server did not send in the same shape, pass unchanged. The average is kept in
-    ``context.state`` and is the size of one reply. On top of a server optimiser's momentum it
-    can oscillate.
+    Works on single models and on batches, and with a `NumPyClient`. Counters, masks that hold
+    infinities, and layers that the server did not send in the same shape pass unchanged. The
+    average is kept in ``context.state`` and is the size of one reply. On top of a server
+    optimiser's momentum it can oscillate.
 
     Parameters
     ----------
@@ -68,14 +74,19 @@ def momentum_mod(beta: float = 0.9) -> Mod:
 
 
 def _smooth(trained: Model, start: Model, beta: float, state: RecordDict, name: str) -> Model:
+    """The layers of the record `name` to send in place of the trained ones. Updates `state`."""
     layers = {
         key: layer
         for key, layer in trained.items()
         if key in start
-        and layer.dtype.kind == "f"
+        and layer.dtype.kind in "fc"
         and layer.size > 0
         and start[key].shape in (layer.shape, layer.shape[1:])
+        and np.isfinite(start[key]).all()
     }
+    are_deltas = _are_deltas(layers, start)
+    if are_deltas:
+        start = {key: np.zeros_like(start[key]) for key in layers}
     updates = {
         key: np.subtract(layer, start[key], dtype=np.promote_types(layer.dtype, np.float32))
         for key, layer in layers.items()
@@ -84,16 +95,15 @@ def _smooth(trained: Model, start: Model, beta: float, state: RecordDict, name: 
     if not all(np.isfinite(update).all() for update in updates.values()):
         return {}
 
-    counter = state.config_records.setdefault(_STEPS, ConfigRecord())
-    done = counter.get(name, 0)
-    steps = counter[name] = done + 1 if isinstance(done, int) else 1
+    steps = _count_step(state, name, are_deltas)
     gain = (1 - beta) / (1 - beta**steps)
     past = view_if_sound(state.array_records.get(f"{_VELOCITY}.{name}", ArrayRecord()))
     velocity, smoothed = {}, {}
     for key, update in updates.items():
         before = _align(past.get(key), update, start[key].shape)
         step = before + gain * (update - before)
-        if may_be_variance(key) and min(layers[key].min(), start[key].min()) >= 0:
+        is_variance = may_be_variance(key) and update.dtype.kind == "f"
+        if is_variance and min(layers[key].min(), start[key].min()) >= 0:
             # Momentum would carry a falling variance through zero; restart it there instead.
             overshoots = start[key] + step < 0.5 * np.minimum(layers[key], start[key])
             step = np.where(overshoots, update, step)
@@ -101,6 +111,31 @@ def _smooth(trained: Model, start: Model, beta: float, state: RecordDict, name: 
         smoothed[key] = cast(start[key] + step, layers[key].dtype)
     state[f"{_VELOCITY}.{name}"] = to_record(velocity)
     return smoothed
+
+
+def _are_deltas(layers: Model, start: Model) -> bool:
+    """Whether a reply holds changes to the model, not the model. Layers vote by their size."""
+    votes = 0
+    for key, layer in layers.items():
+        wide = layer.astype(np.promote_types(layer.dtype, np.float32), copy=False)
+        with np.errstate(all="ignore"):  # a diverged reply is dealt with later
+            is_delta = np.linalg.norm(wide) < _DELTA_LENGTH * np.linalg.norm(wide - start[key])
+        votes += layer.size if is_delta else -layer.size
+    return votes > 0
+
+
+def _count_step(state: RecordDict, name: str, are_deltas: bool) -> int:
+    """The number of updates in the average, with this one. It restarts if their kind changes.
+
+    Next to a model that is still near zero a delta looks like a model, so the first few may have
+    been misread.
+    """
+    counts = state.config_records.setdefault(_STEPS, ConfigRecord())
+    kinds = state.config_records.setdefault(_SENT_DELTAS, ConfigRecord())
+    done = counts.get(name, 0) if kinds.get(name, False) == are_deltas else 0
+    steps = done + 1 if isinstance(done, int) else 1
+    counts[name], kinds[name] = steps, are_deltas
+    return steps
 
 
 def _align(past: Layer | None, update: Layer, shape: tuple[int, ...]) -> Layer:

@@ -110,6 +110,7 @@ class Robust(Wrapping, MessageShell, Strategy):
             stack.enter_context(standing_in(strategy, **{h: getattr(self, h) for h in _HOOKS}))
             result = strategy.start(*call.args, **call.kwargs)
         # A strategy that is not held in an attribute shows only by what it has trained.
-        if not run.defence.reports and getattr(result, "train_metrics_clientapp", None):
+        was_bypassed = run.sent_model is None and not run.defence.reports
+        if was_bypassed and getattr(result, "train_metrics_clientapp", None):
             refuse()
         return rounds.with_model(run, result)

@@ -111,6 +111,31 @@ def test_momentum_does_not_carry_a_variance_through_zero():
         assert (model["var"] > 0).all()
 
 
+def test_momentum_averages_deltas_as_they_are():
+    rng, node = np.random.default_rng(0), Node(0.5)
+    deltas = 0.1 * rng.standard_normal((4, 20))
+    for delta in deltas:
+        sent = node.reply({"w": rng.standard_normal(20)}, {"w": delta})
+    np.testing.assert_allclose(sent["w"], np.average(deltas, axis=0, weights=[1, 2, 4, 8]))
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.2, 1.0])
+@pytest.mark.parametrize("first", [0.0, 1.0], ids=["from zero", "from random"])
+def test_a_client_that_sends_deltas_converges_under_momentum(rate, first):
+    rng, node = np.random.default_rng(0), Node(0.9)
+    best, model = rng.standard_normal(20), first * rng.standard_normal(20)
+    for _ in range(300):  # 0.98³⁰⁰ of the way is left at the lowest rate, with no momentum
+        model = model + node.reply({"w": model}, {"w": rate * (best - model)})["w"]
+    np.testing.assert_allclose(model, best, atol=0.01)
+
+
+def test_an_infinite_mask_does_not_switch_momentum_off():
+    node, mask = Node(0.5), np.array([0, -np.inf])
+    for value in (3.0, 9.0):
+        sent = node.reply({"w": -np.ones(1), "mask": mask}, {"w": np.array([value]), "mask": mask})
+    np.testing.assert_equal(sent, {"w": [7], "mask": mask})
+
+
 def test_momentum_works_on_a_numpy_client():
     updates = iter([4.0, 10.0])
 

@@ -9,10 +9,12 @@ from flwr.serverapp import strategy as strategies
 from fedrobust import FedRobust, Robust, SoSA, legacy
 from tests.flower.support import (
     LEGACY,
+    MESSAGES,
     ScriptedGrid,
     Sent,
     arrays_of,
     crowd,
+    halving,
     record,
     small_model,
 )
@@ -139,6 +141,91 @@ def test_a_users_legacy_subclass_keeps_its_hooks():
     replies = crowd(MODEL)
     replies[0].metrics["num-examples"] = 10**9
     assert LEGACY.train(legacy.Robust(Counting()), replies, MODEL)[1]["examples"] == 80
+
+
+@pytest.mark.parametrize("kind", ["train", "evaluate"])
+def test_a_subclass_reads_the_config_record_of_most_replies_and_never_an_outliers(kind):
+    read = []
+
+    class Reading(strategies.FedAvg):
+        def _check_and_log_replies(self, replies, *args, **kwargs):
+            read.extend(dict(reply.content["about"]) for reply in replies)
+            return super()._check_and_log_replies(replies, *args, **kwargs)
+
+    strategy = Robust(Reading())
+    sent = [Sent(2, {**MODEL, "w": MODEL["w"] + 9}), *crowd(MODEL)]
+    for phase in dict.fromkeys(["train", kind]):
+        replies = MESSAGES.replies(sent, phase)
+        for index, reply in enumerate(replies):
+            reply.content["about"] = ConfigRecord({"tags": ["a"], "timing": bytes([index])})
+        replies[0].content["about"].update({"tags": ["forged"], "extra": 1})
+        getattr(strategy, f"aggregate_{phase}")(1, replies)
+    assert read[-1].keys() == {"tags", "timing"}
+    assert read[-1]["tags"] == ["a"] and read[-1]["timing"] != bytes([0])
+
+
+def test_a_legacy_subclass_reads_text_metrics_and_a_trusted_clients_proxy():
+    class Reading(legacy_strategies.FedAvg):
+        def aggregate_fit(self, server_round, results, failures):
+            ((proxy, result),) = results
+            return result.parameters, {"cid": proxy.cid, "site": result.metrics["site"]}
+
+    replies = [Sent(2, {**MODEL, "w": MODEL["w"] + 9}), *crowd(MODEL)]
+    for reply in replies:
+        reply.metrics["site"] = f"site {reply.node}"
+    _, metrics = LEGACY.train(legacy.Robust(Reading()), replies, MODEL)
+    assert metrics["site"] == f"site {metrics['cid']}" != "site 2"
+
+
+def test_setting_an_attribute_sets_the_strategys(api):
+    strategy = api.ours.Robust(api.strategy("FedAdam", FLOATS))
+    strategy.eta, strategy.folder, strategy.excluded = 0.0, "here", [5]
+    np.testing.assert_array_equal(run(api, strategy, FLOATS, shrink)[-1]["w"], FLOATS["w"])
+    assert strategy.strategy.folder == "here" and "excluded" not in vars(strategy.strategy)
+    del strategy.folder
+    assert not hasattr(strategy.strategy, "folder")
+
+
+class Delegating(strategies.Strategy):
+    """Passes each hook on to a strategy that it holds."""
+
+    def __init__(self, inner):
+        self.inner = inner
+
+    def configure_train(self, *args):
+        return self.inner.configure_train(*args)
+
+    def aggregate_train(self, *args):
+        return self.inner.aggregate_train(*args)
+
+    def configure_evaluate(self, *args):
+        return self.inner.configure_evaluate(*args)
+
+    def aggregate_evaluate(self, *args):
+        return self.inner.aggregate_evaluate(*args)
+
+    def summary(self):
+        self.inner.summary()
+
+
+def test_an_optimiser_that_the_strategy_holds_is_guarded_too():
+    start = {"w": MODEL["w"], "running_var": np.ones(8, np.float32)}
+    strategy = Robust(Delegating(strategies.FedAdam(min_available_nodes=8)), excluded=[2])
+    model = MESSAGES.run(strategy, start, range(2, 10), halving, rounds=3)
+    np.testing.assert_allclose(model["running_var"], 1 / 8, atol=0.01)
+    assert len(strategy.reports[3].weights) == 7
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_a_start_that_runs_another_strategy_is_refused(held):
+    class Outer(Delegating):
+        def start(self, *args):
+            return (self.inner if held else strategies.FedAvg()).start(*args)
+
+    asked, outer = [], Outer(strategies.FedAvg())
+    with pytest.raises(TypeError, match=r"Outer\.start .* cannot defend .* wrap that one"):
+        MESSAGES.run(Robust(outer), MODEL, [2, 3], lambda n, m: asked.append(n) or halving(n, m), 1)
+    assert (asked == []) is held and "start" not in vars(outer.inner)
 
 
 @pytest.mark.parametrize("name", ["FedMedian", "FedTrimmedAvg", "Krum", "Bulyan", "FedXgbBagging"])
