@@ -21,14 +21,14 @@ services:
         - -c
         - >-
           import ssl, urllib.request as u;
-          u.urlopen('https://127.0.0.1:8000/health',
-          context=ssl.create_default_context(cafile='keys/public/ca.pem'))
+          tls = u.HTTPSHandler(context=ssl.create_default_context(cafile='keys/public/ca.pem'));
+          u.build_opener(u.ProxyHandler({}), tls).open('https://127.0.0.1:8000/health')
 
   register:
     image: fedrobust-demo
     pull_policy: never
     user: ${FEDROBUST_USER:-1000:1000}
-    env_file: simulations/offline.env
+    env_file: [simulations/offline.env, simulations/no-proxy.env]
     depends_on:
       superlink: { condition: service_healthy }
     command: >-

@@ -8,10 +8,11 @@ x-service: &service
   pull_policy: never # only ever the image built here
   user: ${FEDROBUST_USER:-1000:1000}
   init: true
-  env_file: simulations/offline.env
+  env_file: [simulations/offline.env, simulations/no-proxy.env]
   environment:
     OMP_NUM_THREADS: "1" # the services share one machine
 
+# The checks pass over any proxy, which could not reach a container's own loopback.
 x-health: &health
   interval: 5s
   retries: 60
@@ -22,7 +23,13 @@ x-node: &node
     superlink: { condition: service_healthy }
   healthcheck:
     <<: *health
-    test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9094/health')"]
+    test:
+      - CMD
+      - python
+      - -c
+      - >-
+        import urllib.request as u;
+        u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:9094/health')
 
 services:
   superlink:
@@ -33,7 +40,13 @@ services:
     volumes: ["./reports:/app/reports"]
     healthcheck:
       <<: *health
-      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8000/health')"]
+      test:
+        - CMD
+        - python
+        - -c
+        - >-
+          import urllib.request as u;
+          u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8000/health')
 
   # A node's role follows from its partition and from the shares that `submit` sets.
   honest-1:

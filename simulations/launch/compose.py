@@ -16,6 +16,8 @@ COMPOSE = Path(sys.executable).with_name("docker-compose")
 
 @dataclass(frozen=True)
 class Service:
+    """What it takes to run one compose service as a local process."""
+
     command: list[str]
     environment: dict[str, str]
     health_check: list[str]

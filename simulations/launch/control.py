@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 CONNECTION = "fedrobust"
+_KNOWN_KEY = "Public key already in use"  # how the SuperLink refuses a key for the second time
 
 app = typer.Typer(add_completion=False)
 
@@ -23,28 +24,34 @@ Authority = Annotated[
 ]
 
 
-@contextmanager
-def _connected(address: str, root_certificates: Path | None) -> Iterator[None]:
-    """`flwr` takes its connections only from a file: give it one, and leave the user's alone."""
+def write_connection(home: Path, address: str, root_certificates: Path | None) -> None:
+    """Make a SuperLink the default connection of `flwr`, for an FLWR_HOME of `home`."""
     security = "insecure = true"
     if root_certificates is not None:
         security = f"root-certificates = {json.dumps(str(root_certificates.resolve()))}"
+    (home / "config.toml").write_text(
+        f'[superlink]\ndefault = "{CONNECTION}"\n\n'
+        f"[superlink.{CONNECTION}]\naddress = {json.dumps(address)}\n{security}\n"
+    )
+
+
+@contextmanager
+def _connected(address: str, root_certificates: Path | None) -> Iterator[None]:
+    """`flwr` takes its connections only from a file: give it one, and leave the user's alone."""
     with tempfile.TemporaryDirectory() as home:
-        Path(home, "config.toml").write_text(
-            f'[superlink]\ndefault = "{CONNECTION}"\n\n'
-            f"[superlink.{CONNECTION}]\naddress = {json.dumps(address)}\n{security}\n"
-        )
+        write_connection(Path(home), address, root_certificates)
         os.environ["FLWR_HOME"] = home
         yield
 
 
-def _ask_flwr(*arguments: str) -> dict[str, Any]:
+def _ask_flwr(*arguments: str, tolerated: str | None = None) -> dict[str, Any]:
+    """The answer of a `flwr` command. Exits on an error, unless it contains `tolerated`."""
     done = subprocess.run(["flwr", *arguments, "--format", "json"], capture_output=True, text=True)
     try:
         answer: dict[str, Any] = json.loads(done.stdout)
     except json.JSONDecodeError:
         answer = {"error-message": done.stdout + done.stderr}
-    if not answer.get("success"):
+    if not answer.get("success") and not (tolerated and tolerated in answer["error-message"]):
         raise SystemExit(f"`flwr {arguments[0]}` failed: {answer['error-message']}")
     return answer
 
@@ -76,14 +83,17 @@ def submit(
 
 @app.command()
 def register(folder: Path, superlink: Address, root_certificates: Authority = None) -> None:
-    """Admit the nodes whose public keys (*.pub) are in a folder."""
+    """Admit the nodes whose public keys (*.pub) are in a folder. It can be run again."""
     public_keys = sorted(folder.glob("*.pub"))
     if not public_keys:
         raise SystemExit(f"There are no *.pub files in {folder}. `make keys` writes them.")
     with _connected(superlink, root_certificates):
         for key in public_keys:
-            node_id = _ask_flwr("supernode", "register", str(key))["node-id"]
-            print(f"Registered {key.stem} as node {node_id}.")
+            answer = _ask_flwr("supernode", "register", str(key), tolerated=_KNOWN_KEY)
+            if answer.get("success"):
+                print(f"Registered {key.stem} as node {answer['node-id']}.")
+            else:
+                print(f"The SuperLink knows {key.stem} already. A revoked key stays revoked.")
 
 
 if __name__ == "__main__":

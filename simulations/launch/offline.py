@@ -18,7 +18,9 @@ def offline_environment(home: Path) -> dict[str, str]:
     home.mkdir(parents=True, exist_ok=True)
     # Without this file, Ray asks the cloud metadata addresses where it is running.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    environment = os.environ | offline_switches()
+    # The processes talk only to each other, on a loopback that no proxy can reach.
+    inherited = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment = inherited | offline_switches()
     # Flower starts a new Python for every message, which is several times slower without bytecode.
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     return environment | {

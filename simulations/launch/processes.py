@@ -176,6 +176,7 @@ def exit_on_failure() -> Iterator[None]:
 
 
 def free_ports(count: int) -> list[int]:
+    """Distinct ports on loopback that nothing uses at this moment."""
     listeners = [socket.create_server((LOOPBACK, 0)) for _ in range(count)]
     ports = [listener.getsockname()[1] for listener in listeners]
     for listener in listeners:

@@ -29,6 +29,8 @@ def test_its_steps_give_what_the_services_need(clean, checkout):
                 assert source in in_context
                 copy = shutil.copytree if (checkout / source).is_dir() else shutil.copy
                 copy(checkout / source, clean.folder / target)
+            clean.shell("chmod -R go-rwx ./*")  # as from a checkout made under umask 077
+    assert clean.shell("find . -mindepth 1 ! -perm -o=r -o -mindepth 1 -type d ! -perm -o=x") == ""
 
     services = resolve([checkout / "docker-compose.yml", checkout / "docker-compose.secure.yml"])
     assert all((clean.bin / service["command"][0]).exists() for service in services.values())

@@ -1,17 +1,26 @@
 import shutil
+import socket
 from pathlib import Path
 
 import psutil
 import pytest
 
-from simulations.launch.processes import free_ports
+from simulations.launch.processes import LOOPBACK, free_ports
 
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
-def project(tmp_path_factory):
-    """A copy of the demo with a port of its own, so that the checkout stays clean."""
+def dead_proxy():
+    """A proxy's address, at a port that this process holds and does not listen on."""
+    with socket.socket() as held:
+        held.bind((LOOPBACK, 0))
+        yield f"http://{LOOPBACK}:{held.getsockname()[1]}"
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory, dead_proxy):
+    """A copy of the demo with a port of its own, run by a user who has a proxy set."""
     folder = tmp_path_factory.mktemp("project").resolve()
     for file in ROOT.glob("docker-compose*.yml"):
         shutil.copy(file, folder)
@@ -20,6 +29,9 @@ def project(tmp_path_factory):
         patch.setenv("FEDROBUST_PORT", str(*free_ports(1)))
         patch.delenv("FEDROBUST_AGGREGATOR", raising=False)
         patch.setenv("FEDROBUST_ROUNDS", "3")
+        for name in ("http_proxy", "https_proxy", "no_proxy"):
+            for spelling in (name, name.upper()):
+                patch.setenv(spelling, "" if name == "no_proxy" else dead_proxy)
         yield folder
 
 

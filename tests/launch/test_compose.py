@@ -1,11 +1,16 @@
 """The compose files, as Compose itself reads them."""
 
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
 import pytest
 
 from simulations.launch.compose import local_services, resolve
 from simulations.launch.keys import main as make_keys
 from simulations.launch.offline import offline_switches
-from simulations.launch.processes import LaunchError
+from simulations.launch.processes import LOOPBACK, LaunchError
 
 PLAIN = ["docker-compose.yml"]
 SECURE = [*PLAIN, "docker-compose.secure.yml"]
@@ -24,6 +29,7 @@ def test_one_local_image_no_root_no_outside_calls_and_no_public_port(project, na
         assert (service["image"], service["pull_policy"]) == ("fedrobust-demo", "never")
         assert service["user"] == "1000:1000"
         assert offline_switches().items() <= service["environment"].items()
+        assert service["environment"]["http_proxy"] == service["environment"]["HTTPS_PROXY"] == ""
         # `make federation` mounts nothing, so it relies on this.
         for mount in service.get("volumes", []):
             assert mount["target"] == mount["source"].replace(str(project), "/app")
@@ -34,6 +40,25 @@ def test_the_run_is_submitted_once_five_nodes_are_healthy(project):
     nodes = {name for name, s in services.items() if s["command"][0] == "flower-supernode"}
     waits = {name: need["condition"] for name, need in services["submit"]["depends_on"].items()}
     assert len(nodes) == 5 and waits == dict.fromkeys(nodes, "service_healthy")
+
+
+@pytest.mark.parametrize(("name", "port"), [("superlink", 8000), ("honest-1", 9094)])
+def test_a_health_check_passes_over_a_proxy_and_follows_the_services_answer(project, name, port):
+    answers = [200, 503]
+
+    class Health(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(answers.pop(0))
+            self.end_headers()
+
+    code = services_in(project, PLAIN)[name]["healthcheck"]["test"][-1]
+    with HTTPServer((LOOPBACK, 0), Health) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        assert f"{LOOPBACK}:{port}/" in code
+        command = [sys.executable, "-c", code.replace(f":{port}/", f":{server.server_port}/")]
+        statuses = [subprocess.run(command, capture_output=True).returncode for _ in range(2)]
+        server.shutdown()
+    assert statuses == [0, 1] and answers == []
 
 
 def test_one_variable_switches_the_aggregator(project, monkeypatch):
