@@ -1,5 +1,5 @@
 """Honest, shifted, poisoned and Byzantine clients: the same as in `fedrobust simulate`."""
 
-from fedrobust.lab.client import app
+from fedrobust.lab.app.client import app
 
 __all__ = ["app"]

@@ -1,5 +1,5 @@
 """Runs the scenario in the run-config, and writes its report."""
 
-from fedrobust.lab.server import app
+from fedrobust.lab.app.server import app
 
 __all__ = ["app"]

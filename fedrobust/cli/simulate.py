@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from logging import ERROR
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,18 +11,20 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeE
 from rich.table import Table
 
 from fedrobust.cli.mistakes import explained, prepare_page
+from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
 from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.comparison_page import comparison_page
+from fedrobust.lab.federation import Run
 from fedrobust.lab.results import plan, results_table
-from fedrobust.lab.run import Run, flower_log_from, run_in_process
+from fedrobust.lab.run import run_in_process
 from fedrobust.lab.scenario import CHOICES, Scenario, ScenarioError
-from fedrobust.lab.tasks.task import make_task
+from fedrobust.lab.tasks.builtin import make_task
 
 
-def _happens(text: str) -> Any:
+def _happens(text: str, metavar: str | None = None) -> Any:
     panel = "What really happens (* sees all clients, so cannot run in a deployment)"
-    return typer.Option(help=text, rich_help_panel=panel)
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=panel)
 
 
 def _told(text: str, metavar: str | None = None) -> Any:
@@ -35,9 +36,11 @@ def _starred(option: str, deployable: tuple[str, ...]) -> str:
 
 
 _LOCAL_POISONS = tuple(name for name, poison in POISONS.items() if not poison.omniscient)
+_ATTACK_HELP = f"{_starred('attack', LOCAL_ATTACKS)}, or your own module:function*."
 _AGGREGATOR_HELP = (
-    f"{', '.join(CHOICES['aggregator'])}. Repeat it to compare several. By default: sos-a, "
-    "fedavg, fedmedian, multikrum, and with --poison or another --alpha also sos-b."
+    f"{', '.join(CHOICES['aggregator'])}, or your own module:function. Repeat it to compare "
+    "several. By default: sos-a, fedavg, fedmedian, multikrum, and with --poison or another "
+    "--alpha also sos-b."
 )
 
 
@@ -48,7 +51,19 @@ def simulate(
     rounds: int = Scenario.rounds,
     seed: int = Scenario.seed,
     output: Annotated[Path, typer.Option(help="The HTML report.")] = Path("fedrobust-report.html"),
-    attack: Annotated[str, _happens(_starred("attack", LOCAL_ATTACKS))] = Scenario.attack,
+    fraction: Annotated[
+        float, _happens("Share of the clients that the server samples in each round.")
+    ] = Scenario.fraction,
+    dropout: Annotated[
+        float, _happens("Chance that a sampled honest client never answers.")
+    ] = Scenario.dropout,
+    attack: Annotated[str, _happens(_ATTACK_HELP)] = Scenario.attack,
+    strength: Annotated[
+        str, _happens("The attack's strength, such as the factor of scaling.", "NUMBER|usual")
+    ] = str(Scenario.strength),
+    attack_from: Annotated[
+        int, _happens("The attackers are honest before this round.")
+    ] = Scenario.attack_from,
     disguise: Annotated[str, _happens(_starred("disguise", ()))] = Scenario.disguise,
     adaptive: Annotated[
         bool, _happens("* Tune the attack and the poison against each aggregator, every round.")
@@ -68,6 +83,9 @@ def simulate(
         float, _happens("Share of such a client's batch that it replaces.")
     ] = Scenario.bad_samples,
     momentum: Annotated[float, _happens("Client momentum on mnist.")] = Scenario.momentum,
+    local_steps: Annotated[
+        int, _happens("Steps of SGD behind each update on mnist.")
+    ] = Scenario.local_steps,
     epsilon: Annotated[str, _told("Largest share of Byzantine clients.", "SHARE|auto")] = str(
         Scenario.epsilon
     ),
@@ -80,18 +98,20 @@ def simulate(
 ) -> None:
     """Compare aggregators under attack, in this process and offline."""
     options = {name: value for name, value in locals().items() if name in Scenario.__annotations__}
-    options |= {"epsilon": _share(epsilon), "alpha": _share(alpha)}
+    options |= {name: _number_or_word(options[name]) for name in ("epsilon", "alpha", "strength")}
     with explained(ScenarioError):
         scenarios = plan(options, options.pop("aggregator") or [])
-        first = make_task(next(iter(scenarios.values()))).scenario
+        first = next(iter(scenarios.values()))
+        make_task(first)
         history = output.parent / f"{output.stem}.jsonl"
         prepare_page(output, history)
         console = Console(markup=False, highlight=False, emoji=False)
         console.print(first.describe())
-        if first.attack != "none" and first.clients - first.honest > first.budget:
-            console.print(f"That is more attackers than the {first.budget} that --epsilon allows.")
+        allowed = most_corrupt(first.peer_epsilon, first.clients)
+        if first.attack != "none" and first.clients - first.honest > allowed:
+            console.print(f"That is more attackers than the {allowed} that --epsilon allows.")
         runs = _run_all(scenarios, history)
-        output.write_text(comparison_page(runs), encoding="utf-8")
+        output.write_text(comparison_page(first, runs), encoding="utf-8")
     header, rows = results_table(runs)
     table = Table(*header)
     for row in rows:
@@ -103,7 +123,7 @@ def simulate(
     console.print(f"Report: {output.absolute()}", soft_wrap=True)
 
 
-def _share(text: str) -> float | str:
+def _number_or_word(text: str) -> float | str:
     """A number, or else the word as it is, for `Scenario` to judge."""
     try:
         return float(text)
@@ -114,7 +134,7 @@ def _share(text: str) -> float | str:
 def _run_all(scenarios: Mapping[str, Scenario], history: Path) -> dict[str, Run]:
     runs = {}
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    with flower_log_from(ERROR), Progress(*columns, console=Console(stderr=True)) as progress:
+    with Progress(*columns, console=Console(stderr=True)) as progress:
         for label, scenario in scenarios.items():
             bar = progress.add_task(label, total=scenario.rounds)
             runs[label] = run_in_process(scenario, history, partial(_advance, progress, bar))

@@ -5,8 +5,9 @@ from xml.etree.ElementTree import Element
 
 from fedrobust.lab.attacks.catalogue import ATTACKS
 from fedrobust.lab.attacks.poisons import POISONS
+from fedrobust.lab.federation import Run
 from fedrobust.lab.results import NO_ATTACK, results_table
-from fedrobust.lab.run import Run
+from fedrobust.lab.run import roles
 from fedrobust.lab.scenario import Scenario
 from fedrobust.reporting.pages.curves import line_chart
 from fedrobust.reporting.pages.history_page import trust_section
@@ -16,10 +17,9 @@ _MAX_ERROR = 100  # or one diverging rule would flatten the curves of the others
 _CREDIT = "The MNIST digits are by Yann LeCun, Corinna Cortes and Christopher Burges."
 
 
-def comparison_page(runs: Mapping[str, Run]) -> str:
+def comparison_page(scenario: Scenario, runs: Mapping[str, Run]) -> str:
     """Runs of one scenario under different aggregators, by label."""
-    first = next(iter(runs.values()))
-    scenario, metric = first.task.scenario, first.task.metric
+    metric = next(iter(runs.values())).task.metric
     curves = {
         label: {r: min(score, _MAX_ERROR) for r, score in run.scores.items()}
         for label, run in runs.items()
@@ -34,7 +34,7 @@ def comparison_page(runs: Mapping[str, Run]) -> str:
     ]
     for label, run in runs.items():
         if run.reports:
-            body += trust_section(f"Weights under {label}", run.reports, run.truth.roles)
+            body += trust_section(f"Weights under {label}", run.reports, roles(scenario, run))
     if scenario.task == "mnist":
         body.append(tag("footer", tag("br"), tag("p", _CREDIT)))
     return document("fedrobust simulation", body)

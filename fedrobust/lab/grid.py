@@ -1,7 +1,9 @@
-"""Run a ClientApp on many nodes in this process, with no Ray and no network."""
+"""What it takes to run Flower's strategies and ClientApps in one process, with no network."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+import logging
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 from flwr.app import Context, Message, RecordDict
@@ -61,3 +63,25 @@ def allow_messages_outside_a_run() -> None:
         from flwr.supercore.task_identity import TaskIdentity
 
         TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = _RUN_ID, 1, 1
+
+
+@contextmanager
+def flower_log_from(level: int) -> Iterator[None]:
+    """Hide Flower's messages below this level."""
+    logger = logging.getLogger("flwr")
+    before = logger.level
+    logger.setLevel(level)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
+
+
+@contextmanager
+def own_global_random() -> Iterator[None]:
+    """Let a block seed Python's global generator, and give the caller's state back after it."""
+    before = random.getstate()
+    try:
+        yield
+    finally:
+        random.setstate(before)

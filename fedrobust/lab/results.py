@@ -5,8 +5,8 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from fedrobust.lab.run import Run
-from fedrobust.lab.scenario import OURS, Scenario, ScenarioError
+from fedrobust.lab.federation import Run
+from fedrobust.lab.scenario import Scenario, ScenarioError
 
 NO_ATTACK = "FedAvg, no attack"
 _USUAL_PEERS = ("fedavg", "fedmedian", "multikrum")
@@ -21,11 +21,12 @@ def plan(options: Mapping[str, Any], aggregators: Sequence[str]) -> dict[str, Sc
     full = Scenario(**options, aggregator="sos-b")
     scenarios = []
     for name in aggregators:
-        searches = name == "sos-b" or (name in OURS and full.epsilon == "auto")
+        searches = name == "sos-b" or (name == "sos-a" and full.epsilon == "auto")
         scenarios.append(replace(full, aggregator=name, trusted=full.trusted if searches else 0))
     if full.trusted and not any(scenario.trusted for scenario in scenarios):
         raise ScenarioError(f"none of {', '.join(aggregators)} would use the trusted samples")
     calm = {"attack": "none", "poison": "none", "disguise": "none", "adaptive": False}
+    calm["strength"] = "usual"
     baseline = Scenario(**{**options, **calm, "trusted": 0}, aggregator="fedavg")
     return {scenario.label: scenario for scenario in scenarios} | {NO_ATTACK: baseline}
 
@@ -43,8 +44,7 @@ def results_table(runs: Mapping[str, Run]) -> tuple[list[str], list[list[str]]]:
 
 def _weight(run: Run) -> str:
     """The attackers' total weight, averaged over the rounds."""
-    attackers = [node for node, role in run.truth.roles.items() if role == "byzantine"]
-    if not (attackers and run.reports):
+    if not (run.attackers and run.reports):
         return ""
-    totals = (sum(r.weights.get(node, 0) for node in attackers) for r in run.reports.values())
+    totals = (sum(r.weights.get(node, 0) for node in run.attackers) for r in run.reports.values())
     return f"{fmean(totals):.1%}"

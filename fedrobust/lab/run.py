@@ -1,112 +1,96 @@
-"""Run one scenario on any grid: in this process, on Ray or in a deployment."""
+"""Put together a scenario's task, adversary and strategy, and run them."""
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import cast
+from typing import Any
 
-from flwr.app import ArrayRecord, MetricRecord
-from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAvg
 
 from fedrobust.flower.message.strategy import FedRobust
-from fedrobust.lab import client
-from fedrobust.lab.attacks.adversary import Adversary
-from fedrobust.lab.attacks.mods import GARBAGE
-from fedrobust.lab.defences import Defender
-from fedrobust.lab.grid import InProcessGrid, Nodes
-from fedrobust.lab.scenario import OURS, Scenario
-from fedrobust.lab.tasks.task import Stream, Task, generator, make_task
-from fedrobust.reporting.report import NodeId, RoundReport
+from fedrobust.lab.attacks.adversary import Adversary, Poisoner
+from fedrobust.lab.attacks.scene import Rule
+from fedrobust.lab.federation import Federation, Observer, Run
+from fedrobust.lab.plugins import load, own_attack, own_rule
+from fedrobust.lab.rules import OURS_B, make_rule, our_aggregator, peer_strategy
+from fedrobust.lab.scenario import Scenario, is_own
+from fedrobust.lab.tasks.builtin import make_task
+from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.truth import Truth, append_truth
 
-ROUND_TIMEOUT_SECONDS = 300
+
+def make_adversary(scenario: Scenario) -> Adversary | None:
+    name = scenario.attack
+    if name == "none":
+        return None
+    return Adversary(
+        own_attack(name, load(name)) if is_own(name) else name,
+        range(scenario.honest, scenario.clients),
+        strength=scenario.chosen_strength,
+        start=scenario.attack_from,
+        disguise=scenario.disguise,
+        adaptive=scenario.adaptive,
+        seed=scenario.seed,
+    )
 
 
-@dataclass
-class Run:
-    """A run so far. Only our aggregators have `reports`."""
-
-    task: Task
-    model: ArrayRecord
-    rounds_done: int = 0
-    scores: dict[int, float] = field(default_factory=dict)
-    reports: dict[int, RoundReport] = field(default_factory=dict)
-    client_of: dict[int, int] = field(default_factory=dict)
-    crash: str | None = None
-
-    @property
-    def outcome(self) -> float:
-        """The final accuracy, or the mean error of all rounds."""
-        return self.task.outcome(list(self.scores.values()))
-
-    @property
-    def truth(self) -> Truth:
-        scenario = self.task.scenario
-        in_order = sorted(self.client_of, key=self.client_of.__getitem__)
-        roles: dict[NodeId, str] = {node: scenario.role(self.client_of[node]) for node in in_order}
-        return Truth(scenario.describe(), roles)
+def make_poisoner(scenario: Scenario) -> Poisoner | None:
+    victims = [*filter(scenario.is_poisoned, range(scenario.clients))]
+    if not victims:
+        return None
+    return Poisoner(
+        scenario.poison, victims, scenario.bad_samples, scenario.adaptive, scenario.seed
+    )
 
 
-Observer = Callable[[Run], None]
+def make_peer_rule(scenario: Scenario) -> Rule:
+    name = scenario.label
+    return make_rule(own_rule(name, load(name)) if is_own(name) else name, scenario.peer_epsilon)
+
+
+def federation_options(scenario: Scenario) -> Mapping[str, Any]:
+    """The arguments of a `Federation` for this scenario."""
+    return {
+        "task": make_task(scenario),
+        "adversary": make_adversary(scenario),
+        "sampled": scenario.sampled if scenario.fraction < 1 else None,
+        "dropout": scenario.dropout,
+        "poisoner": make_poisoner(scenario),
+        "averaged": scenario.label != OURS_B,
+        "seed": scenario.seed,
+    }
 
 
 def run_on(
-    nodes: Nodes, scenario: Scenario, history: Path | None = None, observer: Observer | None = None
+    federation: Federation,
+    scenario: Scenario,
+    history: Path | None = None,
+    observer: Observer | None = None,
 ) -> Run:
-    """Train on nodes that run `client.app`. Our aggregators append their reports to `history`."""
-    task = make_task(scenario)
-    defender = Defender(task)
-    strategy = defender.strategy(history)
-    adversary = Adversary(nodes, task, defender.aggregate)
-    run = Run(task, task.to_record(task.initial), client_of=adversary.client_of)
-    if isinstance(strategy, FedRobust):
-        run.reports = strategy.reports
-
-    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
-        run.model, run.rounds_done = arrays, server_round
-        score = task.score(task.from_record(arrays), server_round)
-        if score is not None:
-            run.scores[server_round] = score
-        if observer is not None and server_round:
-            observer(run)
-        return None if score is None else MetricRecord({task.metric: score})
-
+    """Train with the scenario's aggregator. Ours append their reports to `history`."""
+    strategy: FedAvg
+    probe: FedAvg | Rule
+    if scenario.is_ours:
+        aggregator = our_aggregator(scenario.label, scenario.epsilon, scenario.alpha)
+        trusted: Callable[..., Any] | None = federation.trusted if scenario.trusted else None
+        strategy = FedRobust(aggregator, trusted=trusted, report_path=history)
+        probe = FedRobust(aggregator, trusted=trusted)
+    else:
+        probe = make_peer_rule(scenario)
+        strategy = peer_strategy(scenario.label, scenario.sampled, scenario.budget, probe)
     try:
-        strategy.start(
-            cast(Grid, adversary),
-            run.model,
-            scenario.rounds,
-            ROUND_TIMEOUT_SECONDS,
-            evaluate_fn=evaluate,
-        )
-    except ValueError as error:
-        # Flower's strategies do not survive unreadable bytes. That is a result; all else is a bug.
-        if scenario.aggregator in OURS or scenario.attack != GARBAGE:
-            raise
-        run.crash = f"crashed in round {run.rounds_done + 1}: {error}"
+        return federation.train(strategy, scenario.rounds, probe=probe, observer=observer)
     finally:
-        if history is not None and run.reports:
-            append_truth(history, run.truth)
-    return run
+        if history is not None and federation.run.reports:
+            append_truth(history, Truth(scenario.describe(), roles(scenario, federation.run)))
 
 
 def run_in_process(
     scenario: Scenario, history: Path | None = None, observer: Observer | None = None
 ) -> Run:
-    node_ids = generator(scenario, Stream.NODE_IDS).integers(2, 2**63, scenario.clients).tolist()
-    grid = InProcessGrid(client.app, node_ids, scenario.to_config())
-    return run_on(grid, scenario, history, observer)
+    return run_on(Federation(**federation_options(scenario)), scenario, history, observer)
 
 
-@contextmanager
-def flower_log_from(level: int) -> Iterator[None]:
-    """Hide Flower's lesser messages, of which there are ten a round."""
-    logger = logging.getLogger("flwr")
-    before = logger.level
-    logger.setLevel(level)
-    try:
-        yield
-    finally:
-        logger.setLevel(before)
+def roles(scenario: Scenario, run: Run) -> dict[NodeId, str]:
+    """Each node's true role, in the clients' order."""
+    in_order = sorted(run.client_of, key=run.client_of.__getitem__)
+    return {node: scenario.role(run.client_of[node]) for node in in_order}

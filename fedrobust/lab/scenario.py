@@ -1,21 +1,19 @@
 """What a simulation runs: the options that `fedrobust simulate` and the Flower app share."""
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES
-from fedrobust.lab.attacks.mods import GARBAGE
+from fedrobust.lab.attacks.adversary import GARBAGE
+from fedrobust.lab.attacks.catalogue import ATTACKS
 from fedrobust.lab.attacks.poisons import POISONS
+from fedrobust.lab.attacks.scene import DISGUISES
 from fedrobust.lab.peers import applies
+from fedrobust.lab.rules import AGGREGATORS, OURS, OURS_B, Share
 
-Share: TypeAlias = float | Literal["auto"]
-
-OURS = {"sos-a": "SoS-A", "sos-b": "SoS-B"}
-AGGREGATORS = OURS | {
-    name.lower(): name for name in ("FedAvg", "FedMedian", "FedTrimmedAvg", "MultiKrum", "Bulyan")
-}
 CHOICES = {
     "task": ("mnist", "mean"),
     "aggregator": tuple(AGGREGATORS),
@@ -23,8 +21,11 @@ CHOICES = {
     "disguise": DISGUISES,
     "poison": ("none", *POISONS),
 }
-_LEAST = {"clients": 3, "rounds": 1, "seed": 0, "trusted": 0}
-_BELOW = {"attackers": 0.5, "bad_samples": 0.5, "epsilon": 0.5, "alpha": 0.5, "momentum": 1}
+_MAY_BE_OWN = ("aggregator", "attack")  # these also take "module:function"
+# The least value of each whole-number option, and the bound below which each share must stay.
+_LEAST = {"clients": 3, "rounds": 1, "seed": 0, "trusted": 0, "local_steps": 1, "attack_from": 1}
+_BELOW = {"attackers": 0.5, "bad_samples": 0.5, "epsilon": 0.5, "alpha": 0.5}
+_BELOW |= {"momentum": 1, "dropout": 1}
 
 
 class ScenarioError(ValueError):
@@ -45,7 +46,11 @@ class Scenario:
     rounds: int = 60
     seed: int = 0
     # What really happens.
+    fraction: float = 1.0
+    dropout: float = 0.0
     attack: str = "ipm"
+    strength: float | Literal["usual"] = "usual"
+    attack_from: int = 1
     disguise: str = "none"
     adaptive: bool = False
     attackers: float = 0.2
@@ -55,6 +60,7 @@ class Scenario:
     poisoned: float = 1.0
     bad_samples: float = 0.1
     momentum: float = 0.9
+    local_steps: int = 1
     # What the defence is told.
     epsilon: Share = 0.2
     alpha: Share = 0.1
@@ -64,17 +70,26 @@ class Scenario:
         for name, value in asdict(self).items():
             if need := _unmet_need(name, value):
                 raise ScenarioError(f"{_key(name)} must be {need}, not {value!r}")
-        if self.disguise != "none" and self.attack not in ATTACKS:
+        sends_updates = self.attack not in ("none", GARBAGE)
+        if self.disguise != "none" and not sends_updates:
             raise ScenarioError(f"attack {self.attack} cannot take a disguise")
-        if self.adaptive and self.attack not in ATTACKS and self.poison == "none":
+        if self.strength != "usual" and not sends_updates:
+            raise ScenarioError(f"attack {self.attack} cannot take a strength")
+        if self.adaptive and not sends_updates and self.poison == "none":
             raise ScenarioError(f"adaptive has no strength to choose in attack {self.attack}")
+        if self.attack_from > self.rounds:
+            raise ScenarioError(f"attack-from must be at most rounds, which is {self.rounds}")
+        if self.local_steps > 1 and self.task == "mean":
+            raise ScenarioError("task mean has no training, so it cannot take local-steps")
+        if not self.sampled:
+            raise ScenarioError(f"fraction {self.fraction} samples none of {self.clients} clients")
         searches = self.epsilon == "auto" or (self.alpha == "auto" and self.aggregator == "sos-b")
         if self.trusted and not searches:
             raise ScenarioError("trusted samples need epsilon auto, or sos-b with alpha auto")
-        if not applies(self.label, self.clients, self.budget):
+        if not applies(self.label, self.sampled, self.budget):
             raise ScenarioError(
                 f"bulyan needs 4f + 3 clients for f attackers, but f is {self.budget} and "
-                f"clients is {self.clients}; raise clients, or lower epsilon"
+                f"a round has {self.sampled}; raise clients or fraction, or lower epsilon"
             )
 
     @classmethod
@@ -87,14 +102,32 @@ class Scenario:
 
     @property
     def label(self) -> str:
-        return AGGREGATORS[self.aggregator]
+        return AGGREGATORS.get(self.aggregator, self.aggregator)
+
+    @property
+    def is_ours(self) -> bool:
+        return self.label in (OURS, OURS_B)
+
+    @property
+    def sampled(self) -> int:
+        """The number of clients in a round, rounded down as in Flower."""
+        return int(self.fraction * self.clients + 1e-9)
+
+    @property
+    def chosen_strength(self) -> float | None:
+        return None if self.strength == "usual" else self.strength
+
+    @property
+    def peer_epsilon(self) -> float:
+        """The share of attackers that a peer is told. It cannot search, so gets the true one."""
+        if self.epsilon == "auto":
+            return self.attackers if self.attack != "none" else 0.0
+        return self.epsilon
 
     @property
     def budget(self) -> int:
-        """The number of attackers that a rule is told. Peers cannot search, so get the truth."""
-        if self.epsilon == "auto":
-            return self.clients - self.honest if self.attack != "none" else 0
-        return most_corrupt(self.epsilon, self.clients)
+        """The number of attackers in a round that a rule is told."""
+        return most_corrupt(self.peer_epsilon, self.sampled)
 
     @property
     def honest(self) -> int:
@@ -107,6 +140,9 @@ class Scenario:
 
     def is_byzantine(self, client: int) -> bool:
         return self.attack != "none" and client >= self.honest
+
+    def attacks(self, client: int, server_round: int) -> bool:
+        return self.is_byzantine(client) and server_round >= self.attack_from
 
     def is_poisoned(self, client: int) -> bool:
         has_poison = self.poison != "none" and self.bad_samples > 0
@@ -130,7 +166,7 @@ class Scenario:
     def omniscient_attack(self) -> bool:
         """Whether the attack needs the honest updates, and so cannot run in a deployment."""
         if self.attack not in ATTACKS:
-            return False
+            return is_own(self.attack)
         return ATTACKS[self.attack].omniscient or self.adaptive or self.disguise != "none"
 
     @property
@@ -143,10 +179,18 @@ class Scenario:
         shifted = sum(self.is_shifted(c) and not self.is_byzantine(c) for c in clients)
         task = "MNIST digits" if self.task == "mnist" else "Mean estimation"
         parts = [f"{task}, {self.clients} clients, {self.rounds} rounds, seed {self.seed}."]
+        if self.fraction < 1:
+            parts.append(f"Sampled: {self.sampled} a round.")
+        if self.dropout:
+            parts.append(f"Drop-outs: {self.dropout:.0%} of the honest clients in a round.")
+        if self.local_steps > 1:
+            parts.append(f"Local steps: {self.local_steps}.")
         adaptive = "adaptive " if self.adaptive else ""
         if attackers := sum(map(self.is_byzantine, clients)):
-            disguise = "" if self.disguise == "none" else f", disguised by {self.disguise}"
-            parts.append(f"Attackers: {attackers} ({adaptive}{self.attack}{disguise}).")
+            how = "" if self.strength == "usual" else f" at strength {self.strength:g}"
+            how += "" if self.disguise == "none" else f", disguised by {self.disguise}"
+            how += "" if self.attack_from == 1 else f", from round {self.attack_from}"
+            parts.append(f"Attackers: {attackers} ({adaptive}{self.attack}{how}).")
         if shifted:
             data = "skewed labels" if self.task == "mnist" else "a shifted mean"
             parts.append(f"Shifted: {shifted} (honest, with {data}).")
@@ -154,6 +198,11 @@ class Scenario:
             share = f"{self.bad_samples:.0%} of each batch"
             parts.append(f"Poisoned: {poisoned} ({adaptive}{self.poison} in {share}).")
         return " ".join(parts)
+
+
+def is_own(name: object) -> bool:
+    """Whether an option names the user's own function, as "module:function"."""
+    return isinstance(name, str) and bool(re.fullmatch(r"\w+(\.\w+)*:\w+", name))
 
 
 def _key(name: str) -> str:
@@ -165,6 +214,8 @@ def _unmet_need(name: str, value: Any) -> str | None:
     is_number = type(value) in (int, float)
     if name in CHOICES:
         met, need = value in CHOICES[name], f"one of {', '.join(CHOICES[name])}"
+        if name in _MAY_BE_OWN:
+            met, need = met or is_own(value), f"{need}, or module:function"
     elif name in _LEAST:
         least = _LEAST[name]
         met, need = type(value) is int and value >= least, f"a whole number from {least} up"
@@ -174,6 +225,8 @@ def _unmet_need(name: str, value: Any) -> str | None:
             met, need = met or value == "auto", f"{need}, or auto"
     elif name == "adaptive":
         met, need = type(value) is bool, "true or false"
+    elif name == "strength":
+        met, need = value == "usual" or (is_number and math.isfinite(value)), "a number, or usual"
     elif name == "dirichlet":
         met, need = is_number and value > 0, "a positive number"
     else:

@@ -3,7 +3,6 @@
 import pytest
 
 from simulations.benchmarks.__main__ import main
-from simulations.benchmarks.adversary import search
 from simulations.benchmarks.runner import Benchmark, collect, read_rows
 from simulations.benchmarks.summaries import means
 
@@ -64,14 +63,6 @@ def test_speed(run):
 
 def test_sdp(run):
     assert [row["fallbacks"] for row in run("sdp")] == [0, 0]
-
-
-def test_the_adversary_finds_a_peak_between_its_grid_points():
-    def damage(family, factor):
-        return abs(factor) * (-2 < factor < 0) if family == "cliff" else 1.0
-
-    worst, family, _ = search(["flat", "cliff"], damage)
-    assert family == "cliff" and 1.85 < worst < 2
 
 
 def test_a_run_resumes_and_returns_only_its_own_jobs(tmp_path):

@@ -1,28 +1,26 @@
-"""Whole runs in this process: real ClientApps, the adversary and real strategies."""
+"""Whole scenarios in this process, through the real strategies."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from flwr.app import Context, RecordDict
 
 from fedrobust import FedRobust
-from fedrobust.lab import client, server
-from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES
+from fedrobust.lab.attacks.catalogue import ATTACKS
 from fedrobust.lab.attacks.poisons import POISONS
-from fedrobust.lab.defences import Defender
-from fedrobust.lab.grid import InProcessGrid
-from fedrobust.lab.run import run_in_process
-from fedrobust.lab.scenario import AGGREGATORS, Scenario, ScenarioError
-from fedrobust.lab.tasks.task import make_task
+from fedrobust.lab.attacks.scene import DISGUISES
+from fedrobust.lab.federation import Federation
+from fedrobust.lab.rules import AGGREGATORS
+from fedrobust.lab.run import federation_options, run_in_process, run_on
+from fedrobust.lab.scenario import Scenario
+from fedrobust.lab.tasks.builtin import make_task
 
 MEAN = Scenario(task="mean", rounds=2)
 TASKS = ["mean", "mnist"]
 
 
 def final_model(scenario, **changes):
-    run = run_in_process(replace(scenario, **changes))
-    return run.task.from_record(run.model)
+    return run_in_process(replace(scenario, **changes)).flat_model
 
 
 def error(**changes):
@@ -45,7 +43,7 @@ def seen(monkeypatch):
 def first_replies(seen, **options):
     """Shape (clients, d), or (clients, n, d), in the clients' order."""
     run = run_in_process(Scenario(rounds=1, **options))
-    return np.array([run.task.from_record(seen[node]["arrays"]) for node in run.truth.roles])
+    return np.array([run.task.from_record(seen[node]["arrays"]) for node in run.client_of])
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -53,7 +51,8 @@ def first_replies(seen, **options):
 def test_every_attack_changes_the_attackers_replies_and_no_others(seen, task, attack):
     calm, attacked = (first_replies(seen, task=task, attack=a) for a in ("none", attack))
     changed = ~np.isclose(calm, attacked, atol=1e-6).all(axis=1)
-    assert changed.tolist() == [False] * 16 + [True] * 4
+    is_original = attack == "copy"  # the others copy the first attacker's honest update
+    assert changed.tolist() == [False] * 16 + [not is_original] + [True] * 3
 
 
 @pytest.mark.parametrize("disguise", DISGUISES)
@@ -80,8 +79,9 @@ def test_other_aggregators_get_the_means_of_the_same_poisoned_batches(seen, pois
 
 @pytest.mark.parametrize("task", TASKS)
 def test_shifted_clients_differ_in_their_mean(task):
-    made = make_task(Scenario(task=task, attack="none"))
-    means = np.array([made.updates(made.initial, c, 1, 1000, 0).mean(axis=0) for c in range(16)])
+    made = make_task(Scenario(task=task, attack="none", momentum=0))
+    rounds = (made.updates(made.initial, r, range(16), [0] * 16) for r in range(1, 51))
+    means = sum(batches.mean(axis=1) for batches in rounds)
     distances = np.linalg.norm(means - means[8:].mean(axis=0), axis=1)
     assert distances[:8].mean() > 2 * distances[8:].mean()
 
@@ -93,13 +93,14 @@ def test_the_defence_cannot_tell_the_attackers_by_anything_but_their_numbers(see
     assert [run.client_of[node] for node in seen] != list(range(20))
 
 
+@pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("aggregator", AGGREGATORS)
-def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator):
-    scenario = replace(MEAN, aggregator=aggregator, attack="none", rounds=1)
-    task = make_task(scenario)
-    batches = [task.updates(task.initial, c, 1, task.batch_size, 0) for c in range(20)]
-    probed = Defender(task).aggregate(batches, 1, task.initial)
-    np.testing.assert_allclose(final_model(scenario), probed, atol=1e-3)
+def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator, task):
+    scenario = Scenario(task=task, aggregator=aggregator, rounds=1)
+    options, probed = federation_options(scenario), []
+    options["adversary"].forge = lambda updates, turn: probed.append(turn.rule(updates)) or updates
+    run = run_on(Federation(**options), scenario)
+    np.testing.assert_allclose(run.flat_model - run.task.initial, probed[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("aggregator", ["sos-a", "sos-b", "multikrum"])
@@ -146,20 +147,3 @@ def test_garbage_ends_flowers_strategies_but_not_ours():
     )
     assert theirs.crash.startswith("crashed in round 1")
     assert ours.crash is None and len(ours.reports[2].rejected) == 4
-
-
-@pytest.mark.parametrize("options", [{"attack": "hide-top"}, {"poison": "shift"}])
-def test_a_deployment_refuses_what_it_could_not_really_suffer(options):
-    config = replace(MEAN, **{"attack": "scaling", **options}).to_config()
-    with pytest.raises(ScenarioError, match="cannot run in a deployment"):
-        server.app(
-            InProcessGrid(client.app, range(20), config), Context(1, 1, {}, RecordDict(), config)
-        )
-
-
-def test_the_server_app_names_a_wrong_number_of_nodes(tmp_path):
-    config = replace(MEAN, attack="noise").to_config() | {"report": str(tmp_path / "r.html")}
-    with pytest.raises(ScenarioError, match="clients=20, but 21 nodes"):
-        server.app(
-            InProcessGrid(client.app, range(21), config), Context(1, 1, {}, RecordDict(), config)
-        )

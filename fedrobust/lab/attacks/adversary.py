@@ -1,132 +1,198 @@
-"""The paper's strong adversary: it sits between the nodes and the strategy, and sees all."""
+"""Who attacks in a run, when, and how hard. As in the paper, an adversary may see every update."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from flwr.app import Message
 
-from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab.attacks.catalogue import forge
-from fedrobust.lab.attacks.mods import GARBAGE
+from fedrobust.estimation.arrays import Mask, Matrix, Vector
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks.catalogue import Attack, attack_named, craft
 from fedrobust.lab.attacks.poisons import POISONS, poison
-from fedrobust.lab.client import NAME_TAG
-from fedrobust.lab.grid import Nodes
-from fedrobust.lab.tasks.task import Stream, Task, generator
+from fedrobust.lab.attacks.scene import Moment, Rule, Scene
+from fedrobust.lab.attacks.search import FINE, TWO_SIDED, search
+from fedrobust.lab.streams import Stream, generator
 
-Batches = dict[int, Matrix]  # each client's updates, shape (n, d); a plain reply has n = 1
-BatchRule = Callable[[Sequence[Matrix]], Vector]
+# Attacks that send no update: bytes that cannot be read, or nothing at all.
+GARBAGE, SILENT = "garbage", "silent"
 
-# Multiples of a poison's usual strength that an adaptive poisoner tries, on both sides.
-_POISON_FACTORS = [sign * 2.0**power for power in (-7, -5, -3, -2, -1, 0, 1, 3) for sign in (1, -1)]
+
+@dataclass(frozen=True)
+class Turn:
+    """One round as an adversary finds it."""
+
+    moment: Moment
+    clients: Sequence[int]  # those who answer, in the order of the rows of their updates
+    is_attacker: Mask
+    rule: Rule  # what the defence would make of such updates
 
 
 class Adversary:
-    """A grid that carries out omniscient attacks on the replies that pass through it.
+    """Byzantine clients, who train honestly and then send something else.
 
-    Attributes
+    Parameters
     ----------
-    client_of : dict
-        The client number of each node that has replied. For the report, never the defence.
+    attack : str or Attack
+        An attack of the catalogue, "garbage" or "silent".
+    attackers : collection of int, or a function of the round that gives one
+        The clients who attack whenever they are sampled.
+    strength : float, optional
+        In place of the attack's usual strength.
+    start : int
+        The first round of the attack. Until then the attackers are honest: they are sleepers.
+    adaptive : bool
+        In each round, search for the multiple of `strength` that moves the defence furthest.
     """
 
     def __init__(
-        self, nodes: Nodes, task: Task, defence: Callable[[Sequence[Matrix], int, Vector], Vector]
+        self,
+        attack: str | Attack,
+        attackers: Collection[int] | Callable[[int], Collection[int]],
+        *,
+        strength: float | None = None,
+        start: int = 1,
+        disguise: str = "none",
+        adaptive: bool = False,
+        seed: int = 0,
     ) -> None:
-        self._nodes, self._task, self._defence = nodes, task, defence
-        self._scenario = task.scenario
-        self._round = 0
-        self.client_of: dict[int, int] = {}
+        self.name = attack if isinstance(attack, str) else attack.summary
+        self._attack = None if attack in (GARBAGE, SILENT) else attack_named(attack)
+        self._attackers, self._start, self._seed = attackers, start, seed
+        self._strength, self._disguise, self._adaptive = strength, disguise, adaptive
 
-    def get_node_ids(self) -> Iterable[int]:
-        return self._nodes.get_node_ids()
+    def attackers(self, server_round: int) -> Collection[int]:
+        if server_round < self._start:
+            return ()
+        return self._attackers(server_round) if callable(self._attackers) else self._attackers
 
-    def send_and_receive(
-        self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> list[Message]:
-        if not (sent := list(messages)):
-            return []
-        self._round += 1
-        model = self._task.from_record(sent[0].content.array_records["arrays"])
-        replies = list(self._nodes.send_and_receive(sent, timeout=timeout))
-        by_client = {}
-        for reply in replies:
-            if reply.has_content() and NAME_TAG in reply.content.config_records:
-                client = reply.content.config_records[NAME_TAG].get("client")
-                del reply.content[NAME_TAG]
-                if isinstance(client, int):
-                    self.client_of[reply.metadata.src_node_id] = client
-                    by_client[client] = reply
-        if self._scenario.omniscient_attack or self._scenario.omniscient_poison:
-            with np.errstate(all="ignore"):  # a ruined global model overflows
-                self._rewrite(dict(sorted(by_client.items())), model.astype(np.float64))
-        # Node ids are random, so this order is repeatable and gives no role away.
-        return sorted(replies, key=lambda reply: reply.metadata.src_node_id)
+    @property
+    def is_local(self) -> bool:
+        """Whether each attacker acts on its own update alone, as it could in a deployment."""
+        sees_others = self._adaptive or self._disguise != "none"
+        return self._attack is None or not (self._attack.omniscient or sees_others)
 
-    def _rewrite(self, replies: dict[int, Message], model: Vector) -> None:
-        scenario = self._scenario
-        batches: Batches = {
-            client: np.atleast_2d(self._task.from_record(reply.content.array_records["arrays"]))
-            - model
-            for client, reply in replies.items()
-            if not (scenario.attack == GARBAGE and scenario.is_byzantine(client))
-        }
-        rule = partial(self._ask_defence, model)
-        # Once the model is ruined there is nothing left to inspect.
-        if all(np.isfinite(batch).all() for batch in batches.values()):
-            if scenario.omniscient_poison:
-                batches |= self._poisoned(batches, rule)
-            if scenario.omniscient_attack:
-                batches |= self._forged(batches, rule)
-        for client, batch in batches.items():
-            update = batch if scenario.aggregator == "sos-b" else batch.mean(axis=0)
-            replies[client].content["arrays"] = self._task.to_record(model + update)
+    def forge(self, updates: Matrix, turn: Turn) -> Matrix:
+        """The updates, (k, d) or (k, n, d), with the attackers' rows replaced."""
+        if self._attack is None or not turn.is_attacker.any():
+            return updates
+        if not self.is_local:
+            return self._forge_together(self._attack, updates, turn)
+        sent = updates.copy()
+        for row in np.flatnonzero(turn.is_attacker):
+            own = np.atleast_2d(updates[row])
+            rng = generator(self._seed, Stream.ATTACK, turn.moment.server_round, turn.clients[row])
+            sent[row] = craft(self._attack, Scene(own[:0], own, rng, turn.moment), self._strength)
+        return sent
 
-    def _ask_defence(self, model: Vector, batches: Sequence[Matrix]) -> Vector:
-        return self._defence(batches, self._round, model)
+    def _forge_together(self, attack: Attack, updates: Matrix, turn: Turn) -> Matrix:
+        means = updates if updates.ndim == 2 else updates.mean(axis=1)
+        own, honest = means[turn.is_attacker], means[~turn.is_attacker]
+        # With no honest client in the round, their own honest updates are their best guess.
+        scene = Scene(honest if len(honest) else own, own, self._rng(turn), turn.moment)
 
-    def _poisoned(self, batches: Batches, rule: BatchRule) -> Batches:
-        scenario = self._scenario
-        victims = [client for client in batches if scenario.is_poisoned(client)]
-        if not victims:
-            return {}
-        clean = np.array([batches[client] for client in victims])
-        honest = [b.mean(axis=0) for c, b in batches.items() if not scenario.is_byzantine(c)]
+        @cache
+        def sent(strength: float) -> Matrix:
+            forged, result = craft(attack, scene, strength, self._disguise), updates.copy()
+            if updates.ndim == 2:
+                result[turn.is_attacker] = forged
+            else:  # Each batch moves as a whole, so that inside it looks honest.
+                result[turn.is_attacker] += (forged - own)[:, None]
+            return result
 
-        def poisoned(factor: float) -> Batches:
-            rng = generator(scenario, Stream.POISON, self._round)
-            strength = factor * POISONS[scenario.poison].strength
-            edited = poison(scenario.poison, clean, self._task.bad_samples, rng, strength)
-            return dict(zip(victims, edited, strict=True))
+        def damage(strength: float) -> float:
+            return float(np.linalg.norm(turn.rule(sent(strength)) - scene.mean))
 
-        def damage(edited: Batches) -> float:
-            estimate = rule([*(batches | edited).values()])
-            return float(np.linalg.norm(estimate - np.mean(honest, axis=0)))
+        return sent(self._choose_strength(attack, damage))
 
-        return max(map(poisoned, _POISON_FACTORS), key=damage) if scenario.adaptive else poisoned(1)
+    def _rng(self, turn: Turn) -> np.random.Generator:
+        return generator(self._seed, Stream.ATTACK, turn.moment.server_round)
 
-    def _forged(self, batches: Batches, rule: BatchRule) -> Batches:
-        """Move each attacker's batch as a whole, so that inside it looks honest."""
-        scenario = self._scenario
-        attackers = [client for client in batches if scenario.is_byzantine(client)]
-        honest = [batch for client, batch in batches.items() if client not in attackers]
-        own = [batches[client] for client in attackers]
-        if not (own and honest):
-            return {}
-        deviations = [batch - batch.mean(axis=0) for batch in own]
+    def _choose_strength(self, attack: Attack, damage: Callable[[float], float]) -> float:
+        usual = attack.strength if self._strength is None else self._strength
+        if not (self._adaptive and attack.tunable):
+            return usual
+        grid = [sign * usual * factor for sign in (1, -1) for factor in FINE]
+        return search([attack], lambda _, z: damage(z), grid).strength
 
-        def moved_to(means: Matrix) -> list[Matrix]:
-            return [mean + deviation for mean, deviation in zip(means, deviations, strict=True)]
 
-        def on_means(means: Matrix) -> Vector:
-            return rule([*honest, *moved_to(means[len(honest) :])])
+class Tracker(Adversary):
+    """An adaptive adversary for long runs, which tries only three strengths in most rounds.
 
-        forged = forge(
-            scenario.attack,
-            np.array([batch.mean(axis=0) for batch in honest]),
-            np.array([batch.mean(axis=0) for batch in own]),
-            generator(scenario, Stream.ATTACK, self._round),
-            disguise=scenario.disguise,
-            rule=on_means if scenario.adaptive else None,
+    `attack` reads "name/disguise@strength", of which the last two parts are optional. With a
+    strength, it does not adapt.
+    """
+
+    _FULL_SEARCH_EVERY = 30  # rounds; in between, the strength stays or changes by _STEP
+    _STEP = 1.25
+    _ONE_SIDED = ("sign-flip", "label-flip", "ipm", "hide-mean")  # negated, they help the model
+
+    def __init__(
+        self,
+        attack: str,
+        attackers: Collection[int] | Callable[[int], Collection[int]],
+        seed: int = 0,
+    ) -> None:
+        family, _, steady = attack.partition("@")
+        name, _, disguise = family.partition("/")
+        strength = float(steady) if steady else None
+        super().__init__(
+            name, attackers, strength=strength, disguise=disguise or "none", adaptive=True
         )
-        return dict(zip(attackers, moved_to(forged), strict=True))
+        self._stream = np.random.default_rng([seed, 1])
+        self._last, self._searches = 0.0, 0
+
+    def _rng(self, turn: Turn) -> np.random.Generator:
+        return self._stream
+
+    def _choose_strength(self, attack: Attack, damage: Callable[[float], float]) -> float:
+        if self._strength is not None or not attack.tunable:
+            return attack.strength if self._strength is None else self._strength
+        grid = [attack.strength * factor for factor in FINE]
+        if self._searches % self._FULL_SEARCH_EVERY:
+            nearby = self._last * self._STEP ** np.array([-1.0, 0.0, 1.0])
+            grid = [z for z in nearby.tolist() if grid[0] <= abs(z) <= grid[-1]]
+        elif self.name not in self._ONE_SIDED:
+            grid += [-z for z in grid]
+        self._searches += 1
+        self._last = search([attack], lambda _, z: damage(z), grid, refine=False).strength
+        return self._last
+
+
+@dataclass(frozen=True)
+class Poisoner:
+    """Replaces a `share` of the samples in the batch of each honest client among `victims`."""
+
+    name: str
+    victims: Collection[int]
+    share: float
+    adaptive: bool = False
+    seed: int = 0
+
+    def mislabelled(self, client: int, samples: int) -> int:
+        """How many of a client's samples it computes on flipped labels."""
+        flips = self.name == "label-flip" and client in self.victims
+        return most_corrupt(self.share, samples) if flips else 0
+
+    def taint(self, batches: Matrix, turn: Turn) -> Matrix:
+        """The batches, shape (k, n, d), with the victims' poisoned."""
+        is_victim = np.isin(turn.clients, list(self.victims))
+        if not is_victim.any():
+            return batches
+        count = most_corrupt(self.share, batches.shape[1])
+        clean_mean: Vector = batches[~turn.is_attacker].mean(axis=(0, 1))
+
+        def tainted(factor: float) -> Matrix:
+            rng = generator(self.seed, Stream.POISON, turn.moment.server_round)
+            strength, result = factor * POISONS[self.name].strength, batches.copy()
+            result[is_victim] = poison(self.name, batches[is_victim], count, rng, strength)
+            return result
+
+        def damage(_: str, factor: float) -> float:
+            return float(np.linalg.norm(turn.rule(tainted(factor)) - clean_mean))
+
+        if not self.adaptive:
+            return tainted(1.0)
+        # Gross outliers hurt a filter most at a hundredth of their usual distance.
+        grid = (*TWO_SIDED, 1 / 81, -1 / 81)
+        return tainted(search([self.name], damage, grid).strength)

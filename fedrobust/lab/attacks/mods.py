@@ -9,10 +9,11 @@ from flwr.app import Array, ArrayRecord, Context, Message, MessageType, RecordDi
 from fedrobust.flower.client.momentum import ClientAppCallable, Mod
 from fedrobust.flower.screening.layout import cast
 from fedrobust.flower.screening.npy import Model, to_record, view_if_sound
-from fedrobust.lab.attacks.catalogue import ATTACKS, forge
+from fedrobust.lab.attacks.adversary import GARBAGE
+from fedrobust.lab.attacks.catalogue import ATTACKS, craft
+from fedrobust.lab.attacks.scene import Scene
 from fedrobust.lab.tasks.vectors import flatten, split
 
-GARBAGE = "garbage"
 LOCAL_ATTACKS = (*(name for name, attack in ATTACKS.items() if not attack.omniscient), GARBAGE)
 
 
@@ -24,12 +25,12 @@ def attack_mod(name: str, strength: float | None = None) -> Mod:
 
     Parameters
     ----------
-    name : {"sign-flip", "scaling", "noise", "free-rider", "label-flip", "garbage"}
+    name : {"sign-flip", "scaling", "noise", "free-rider", "label-flip", "sign-pattern", "garbage"}
         "label-flip" needs a classifier whose last two float arrays are the weight and bias of
         its output layer. "garbage" cuts every array's bytes short.
     strength : float, optional
-        The multiple of the update that is sent; for "noise", of its root mean square.
-        The default is 50 for "scaling", 10 for "noise" and otherwise 1.
+        The multiple of the update that is sent; for "noise" and "sign-pattern", of its root mean
+        square. The default is 50 for "scaling", 10 for "noise", 3 for "sign-pattern", and else 1.
 
     Examples
     --------
@@ -77,11 +78,11 @@ def forge_reply(
         origin = flatten(start, shapes).astype(np.float64)
         update = flatten(trained, shapes) - origin
         own = np.atleast_2d(update)
-        attack = forge(name, own[:0], own, rng, strength=strength).reshape(update.shape)
+        attack = craft(name, Scene(own[:0], own, rng), strength).reshape(update.shape)
         layers = split(origin + attack, shapes)
         return _with(record, {key: cast(layers[key], trained[key].dtype) for key in shapes})
 
-    return _edit(train(message, context), _cut_short if name == GARBAGE else forged)
+    return _edit(train(message, context), cut_short if name == GARBAGE else forged)
 
 
 def _received_model(message: Message) -> Model:
@@ -105,7 +106,8 @@ def _edit(message: Message, change: Callable[[ArrayRecord], ArrayRecord]) -> Mes
     return message
 
 
-def _cut_short(record: ArrayRecord) -> ArrayRecord:
+def cut_short(record: ArrayRecord) -> ArrayRecord:
+    """The "garbage" attack: each array loses its last byte."""
     return ArrayRecord(
         {k: Array(a.dtype, a.shape, a.stype, a.data[:-1]) for k, a in record.items()}
     )

@@ -1,6 +1,7 @@
 """Real MNIST digits (LeCun, Cortes and Burges), their split over clients, and a small network."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import as_file, files
@@ -40,21 +41,23 @@ def load_mnist() -> tuple[Digits, Digits]:
 
 
 def dirichlet_split(
-    labels: Indices, clients: int, concentration: float, rng: np.random.Generator
+    labels: Indices, clients: int | Sequence[int], concentration: float, rng: np.random.Generator
 ) -> list[Indices]:
-    """Each client's examples, equally many, with a label mix from Dirichlet(concentration).
+    """Each client's examples, with a label mix from Dirichlet(concentration).
 
+    `clients` is their number, if they are to hold equally many examples, or else their sizes.
     An infinite concentration gives IID clients. A client draws from each class with
     replacement, so that no class runs out and spoils the last clients' mix.
     """
+    sizes = [max(len(labels) // clients, 1)] * clients if isinstance(clients, int) else clients
     class_sizes = np.bincount(labels, minlength=CLASSES)
     shards = []
-    for _ in range(clients):
+    for size in sizes:
         mix = np.ones(CLASSES)
         if math.isfinite(concentration):
             mix = rng.dirichlet(np.full(CLASSES, concentration))
         odds = mix[labels] / class_sizes[labels]
-        shards.append(rng.choice(len(labels), max(len(labels) // clients, 1), p=odds / odds.sum()))
+        shards.append(rng.choice(len(labels), size, p=odds / odds.sum()))
     return shards
 
 
@@ -76,20 +79,20 @@ def unflatten(parameters: Vector) -> list[Matrix]:
 
 def _forward(parameters: Vector, images: Matrix) -> tuple[Matrix, Matrix]:
     hidden_weight, hidden_bias, output_weight, output_bias = unflatten(parameters)
-    hidden = np.maximum(images @ hidden_weight + hidden_bias, 0)
-    return hidden, hidden @ output_weight + output_bias
+    hidden = np.maximum(images @ hidden_weight + hidden_bias[..., None, :], 0)
+    return hidden, hidden @ output_weight + output_bias[..., None, :]
 
 
 def gradient(parameters: Vector, images: Matrix, labels: Indices) -> Matrix:
     """The mean cross-entropy's gradient: images (..., b, 196) and labels (..., b) give (..., d).
 
-    Leading axes hold separate batches, such as clients or micro-batches.
+    Leading axes hold separate batches, such as clients. `parameters` may have them too.
     """
     hidden, logits = _forward(parameters, images)
     odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
     target = np.eye(CLASSES, dtype=odds.dtype)[labels]
     error = (odds / odds.sum(axis=-1, keepdims=True) - target) / labels.shape[-1]
-    hidden_error = (error @ unflatten(parameters)[2].T) * (hidden > 0)
+    hidden_error = (error @ unflatten(parameters)[2].swapaxes(-1, -2)) * (hidden > 0)
     layers = [
         images.swapaxes(-1, -2) @ hidden_error,
         hidden_error.sum(axis=-2),

@@ -9,9 +9,9 @@ import numpy as np
 from fedrobust import SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks.catalogue import Scene
+from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.attacks.worst import worst_batch_error, worst_error
 
-from ..adversary import worst_batch_error, worst_error
 from ..populations import sample_batches
 from ..runner import Row
 from ..summaries import grouped, markdown_table, means, panels

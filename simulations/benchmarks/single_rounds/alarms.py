@@ -8,7 +8,8 @@ import numpy as np
 
 from fedrobust import SoSA
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks.catalogue import forge
+from fedrobust.lab.attacks.catalogue import craft
+from fedrobust.lab.attacks.scene import Scene
 
 from ..populations import POPULATIONS
 from ..runner import Row
@@ -32,9 +33,8 @@ def measure(data: str, clients: int, epsilon: float, seed: int, rounds: int) -> 
     for _ in range(rounds):
         updates = POPULATIONS[data](clients, rng)
         false += aggregator(updates).suggested_epsilon is not None
-        updates[:attackers] = forge(
-            "hide-mean", updates[attackers:], updates[:attackers], rng, strength=_STRENGTH
-        )
+        scene = Scene(updates[attackers:], updates[:attackers], rng)
+        updates[:attackers] = craft("hide-mean", scene, _STRENGTH)
         true += aggregator(updates).suggested_epsilon is not None
     return {"false": false / rounds, "true": true / rounds}
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Matrix
 from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks.worst import worst_batch_error
+from fedrobust.lab.rules import BATCH_RULES, OURS_B, make_rule
 
-from ..adversary import worst_batch_error
-from ..rules import BATCH_RULES, OURS_B, make_batch_rule
 from ..runner import Row
 from ..summaries import grouped, line_style, markdown_table, means, panels
 
@@ -59,7 +59,7 @@ def measure(
     batches = draw(data, (clients, samples, dimension), np.random.default_rng(seed))
     attackers, poisoned = most_corrupt(epsilon, clients), most_corrupt(alpha, samples)
     clean_mean = batches[attackers:].mean(axis=(0, 1))
-    aggregate = make_batch_rule(rule, epsilon, alpha)
+    aggregate = make_rule(rule, epsilon, alpha)
     worst = partial(worst_batch_error, batches, attackers, poisoned, aggregate, clean_mean)
     error, attack = worst()
     # The other poisons hurt every rule more, and would hide a weakness against this one.

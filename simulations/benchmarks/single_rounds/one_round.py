@@ -8,12 +8,12 @@ from statistics import geometric_mean
 import numpy as np
 
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks.catalogue import Scene
+from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.attacks.worst import worst_error
 from fedrobust.lab.peers import applies
+from fedrobust.lab.rules import OURS, RULES, make_rule
 
-from ..adversary import worst_error
 from ..populations import POPULATIONS
-from ..rules import OURS, RULES, make_rule
 from ..runner import Row
 from ..summaries import grouped, line_style, markdown_table, means, panels
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Mask
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks.catalogue import Rule
+from fedrobust.lab.attacks.scene import Rule
+from fedrobust.lab.attacks.worst import worst_batch_error
+from fedrobust.lab.rules import OURS, OURS_B, make_rule
 
-from ..adversary import worst_batch_error
-from ..rules import OURS, OURS_B, make_batch_rule
 from ..runner import Row
 from ..summaries import grouped, markdown_table, means, panels
 
@@ -52,7 +52,7 @@ def measure(
 ) -> Row:
     """The distance to the distribution's own mean."""
     rng, shape = np.random.default_rng(seed), (clients, samples, dimension)
-    aggregate = make_batch_rule(rule, epsilon, alpha)
+    aggregate = make_rule(rule, epsilon, alpha)
     attackers, poisoned = most_corrupt(epsilon, clients), int(alpha * samples)
     if data == HARD:
         rarity = alpha if sweep == "alpha" else epsilon / samples

@@ -8,10 +8,13 @@ import numpy as np
 
 from fedrobust import SoSA
 from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.lab.attacks.adversary import Tracker
+from fedrobust.lab.federation import Federation
+from fedrobust.lab.tasks.digits import DigitsTask
 
-from ..federation import CLIENTS, train
 from ..runner import Row
 from ..summaries import grouped, markdown_table, panels, skew_name, worst_accuracy
+from ._setting import CLIENTS, MOMENTUM
 
 _SCHEDULE = (0, 2, 7, 1, 5)  # attackers in each fifth of the run
 _RULES = ("told", "auto", "0.1", "0.45", "FedAvg")
@@ -34,23 +37,23 @@ def _attackers(step: int, rounds: int) -> int:
 
 
 def measure(skew: float, rule: str, seed: int, rounds: int) -> Row:
-    shares: list[float] = []  # the true one of each round so far
-    chosen: list[list[float]] = []  # one for each strength that the attacker tried
-
-    def attackers(step: int) -> int:
-        shares.append(_attackers(step, rounds) / CLIENTS)
-        chosen.append([])
-        return _attackers(step, rounds)
+    task = DigitsTask(CLIENTS, skew, seed, momentum=MOMENTUM)
+    adversary = Tracker("ipm", lambda each: range(_attackers(each - 1, rounds)), seed)
+    federation = Federation(task, adversary)
+    # In each round, the ε that the rule took for each strength that the attackers tried.
+    chosen: list[list[float]] = [[] for _ in range(rounds)]
 
     def aggregate(updates: Matrix) -> Vector:
-        fixed = {"told": shares[-1], "assume 0.1": 0.1, "assume 0.45": 0.45, "FedAvg": 0.0}
         if rule == "FedAvg":
             return np.asarray(updates.mean(axis=0))
+        step = federation.run.rounds_done
+        fixed = {"told": _attackers(step, rounds) / CLIENTS, "assume 0.1": 0.1, "assume 0.45": 0.45}
         estimate = SoSA(fixed.get(rule, "auto"))(updates)
-        chosen[-1].append(estimate.epsilon)
+        chosen[step].append(estimate.epsilon)
         return estimate.mean
 
-    curve = train(aggregate, "ipm", attackers, skew, seed, rounds)
+    scores = federation.train(aggregate, rounds, score_every=10).scores
+    curve = [100 * score for server_round, score in scores.items() if server_round]
     return {
         "accuracy": curve[-1],
         "curve": " ".join(f"{value:.1f}" for value in curve),

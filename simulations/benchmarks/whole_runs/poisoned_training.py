@@ -1,19 +1,23 @@
 """Training with poisoned samples inside every client, and two Byzantine clients besides."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+from fedrobust.estimation.arrays import Matrix
 from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks.adversary import Adversary, Poisoner, Turn
 from fedrobust.lab.attacks.poisons import poison
-from fedrobust.lab.tasks import mnist
+from fedrobust.lab.federation import Federation
+from fedrobust.lab.rules import OURS, OURS_B, make_rule
+from fedrobust.lab.tasks.digits import DigitsTask
 
-from ..federation import CLIENTS, DIVERGED, LEARNING_RATE, MOMENTUM, start
-from ..rules import OURS, OURS_B, make_batch_rule
 from ..runner import Row
 from ..summaries import accuracy_maps, accuracy_table
+from ._setting import CLIENTS, MOMENTUM
 
 _RULES = ("FedAvg", OURS, "CAF of means", "CAF nested", "CAF pooled", OURS_B)
 _POISONS = ("label-flip@1", "gross@100", "shift@0.3", "shift@1")
@@ -29,28 +33,30 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
         yield cell | {"seed": first_seed + seed, "rounds": 3 if quick else 80}
 
 
+class _PoisonAndPush(Adversary):
+    """Poisons every batch, and centres the attackers' on the negated mean of the clean ones."""
+
+    def __init__(self, name: str, strength: float, alpha: float, seed: int) -> None:
+        super().__init__("ipm", range(most_corrupt(_EPSILON, CLIENTS)))
+        rng, count = np.random.default_rng(seed), most_corrupt(alpha, _SAMPLES)
+        self._poison = partial(poison, name, count=count, rng=rng, strength=strength)
+
+    def forge(self, updates: Matrix, turn: Turn) -> Matrix:
+        sent = self._poison(updates)
+        sent[turn.is_attacker] -= sent[turn.is_attacker].mean(axis=1, keepdims=True)
+        sent[turn.is_attacker] -= updates[~turn.is_attacker].mean(axis=(0, 1))
+        return sent
+
+
 def measure(alpha: float, skew: float, rule: str, attack: str, seed: int, rounds: int) -> Row:
-    digits, test = mnist.load_mnist()
-    model, shards, rng = start(skew, seed)
-    aggregate = make_batch_rule(rule, _EPSILON, alpha)
     name, _, strength = attack.partition("@")
-    attackers, poisoned = most_corrupt(_EPSILON, CLIENTS), most_corrupt(alpha, _SAMPLES)
-    momenta = np.zeros((CLIENTS, _SAMPLES, len(model)), dtype=model.dtype)
-    for _ in range(rounds):
-        if np.abs(model).max() > DIVERGED:
-            break
-        rows = np.array([rng.choice(shard, (_SAMPLES, _MICRO_BATCH)) for shard in shards])
-        labels = digits.labels[rows]
-        if name == "label-flip":
-            labels[:, :poisoned] = mnist.CLASSES - 1 - labels[:, :poisoned]
-        momenta += (1 - MOMENTUM) * (mnist.gradient(model, digits.images[rows], labels) - momenta)
-        updates = -LEARNING_RATE * momenta
-        sent = poison(name, updates, poisoned, rng, float(strength))
-        # The Byzantine clients keep their own scatter, around the negated honest mean.
-        sent[:attackers] -= sent[:attackers].mean(axis=1, keepdims=True)
-        sent[:attackers] -= updates[attackers:].mean(axis=(0, 1))
-        model = model + aggregate(sent).astype(model.dtype)
-    return {"accuracy": 100 * mnist.accuracy(model, test)}
+    task = DigitsTask(CLIENTS, skew, seed, batch=_MICRO_BATCH, momentum=MOMENTUM, samples=_SAMPLES)
+    # Labels are flipped before training, and the other poisons applied after it.
+    flipper = Poisoner(name, range(CLIENTS), alpha) if name == "label-flip" else None
+    adversary = _PoisonAndPush(name, float(strength), alpha, seed)
+    federation = Federation(task, adversary, poisoner=flipper)
+    run = federation.train(make_rule(rule, _EPSILON, alpha), rounds, score_every=rounds)
+    return {"accuracy": 100 * run.outcome}
 
 
 def present(rows: list[Row], picture: Path) -> str:

@@ -9,12 +9,15 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks.adversary import Tracker
+from fedrobust.lab.federation import Federation
 from fedrobust.lab.peers import applies
+from fedrobust.lab.rules import RULES, make_rule
+from fedrobust.lab.tasks.digits import DigitsTask
 
-from ..federation import CLIENTS, train
-from ..rules import RULES, make_rule
 from ..runner import Row
 from ..summaries import accuracy_maps, accuracy_table
+from ._setting import CLIENTS, MOMENTUM
 
 SKEWS = (math.inf, 1.0, 0.1)
 _SHARES = (0.0, 0.1, 0.2, 0.3)
@@ -55,9 +58,10 @@ def measure(epsilon: float, skew: float, rule: str, attack: str, seed: int, roun
             return np.asarray(updates[attackers:].mean(axis=0))
         return make_rule(rule, epsilon or _CALM_BUDGET)(updates)
 
-    attack = "free-rider" if attack == "none" else attack  # Nobody sends it, or nobody reads it.
-    curve = train(aggregate, attack, lambda _: attackers, skew, seed, rounds)
-    return {"accuracy": curve[-1]}
+    task = DigitsTask(CLIENTS, skew, seed, momentum=MOMENTUM)
+    adversary = None if attack == "none" else Tracker(attack, range(attackers), seed)
+    run = Federation(task, adversary).train(aggregate, rounds, score_every=rounds)
+    return {"accuracy": 100 * run.outcome}
 
 
 def present(rows: list[Row], picture: Path) -> str:

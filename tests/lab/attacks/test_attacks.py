@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES, forge
+from fedrobust.lab.attacks.adversary import Adversary, Turn
+from fedrobust.lab.attacks.catalogue import ATTACKS, craft
 from fedrobust.lab.attacks.poisons import POISONS, poison
+from fedrobust.lab.attacks.scene import DISGUISES, Moment, Scene
+from fedrobust.lab.attacks.search import search
 from tests.estimation.answers import spread
 
 UPDATES = 1 + np.random.default_rng(0).standard_normal((20, 30)) * np.linspace(2, 0.2, 30)
@@ -15,7 +18,7 @@ BATCHES.flags.writeable = False
 
 
 def forged(name, honest=HONEST, **options):
-    return forge(name, honest, OWN, np.random.default_rng(1), **options)
+    return craft(name, Scene(honest, OWN, np.random.default_rng(1)), **options)
 
 
 @pytest.mark.parametrize(
@@ -24,6 +27,7 @@ def forged(name, honest=HONEST, **options):
         ("sign-flip", -2 * OWN),
         ("scaling", 2 * OWN),
         ("free-rider", 0),
+        ("copy", 2 * OWN[0]),
         ("alie", MEAN + 2 * HONEST.std(axis=0)),
         ("ipm", -2 * MEAN),
     ],
@@ -53,7 +57,7 @@ def test_hiding_moves_the_mean_but_hardly_the_spread(name):
 @pytest.mark.parametrize("name", ATTACKS)
 def test_an_attack_is_marked_exactly_if_it_needs_the_honest_updates(name):
     is_unchanged = np.array_equal(forged(name), forged(name, honest=2 * HONEST))
-    assert is_unchanged != ATTACKS[name].omniscient
+    assert (not is_unchanged or name == "copy") == ATTACKS[name].omniscient
 
 
 @pytest.mark.parametrize("disguise", DISGUISES)
@@ -64,10 +68,20 @@ def test_disguised_attackers_are_not_copies(disguise):
 
 def test_an_adaptive_attacker_stops_just_short_of_a_threshold():
     def rule(updates):
-        offsets = updates[16:] - MEAN
+        offsets = updates[:4] - MEAN
         return MEAN + offsets[np.linalg.norm(offsets, axis=1) < 5].sum(axis=0)
 
-    assert 4.5 < np.linalg.norm(forged("alie", rule=rule)[0] - MEAN) < 5
+    turn = Turn(Moment(1, 0 * MEAN, 0 * MEAN), range(20), np.arange(20) < 4, rule)
+    sent = Adversary("alie", range(4), adaptive=True).forge(UPDATES, turn)
+    assert 4.5 < np.linalg.norm(sent[0] - MEAN) < 5
+
+
+def test_the_search_finds_a_peak_between_its_grid_points():
+    def damage(family, factor):
+        return abs(factor) * (-2 < factor < 0) if family == "cliff" else 1.0
+
+    worst, family, _ = search(["flat", "cliff"], damage)
+    assert family == "cliff" and 1.85 < worst < 2
 
 
 @pytest.mark.parametrize("name", [name for name in POISONS if name != "label-flip"])

@@ -1,50 +1,31 @@
-"""Search for the attack that hurts a rule most. Every rule faces the same search."""
+"""The attack that hurts a rule most in one round. Every rule faces the same search."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, partial
-from typing import TypeVar
 
 import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab.attacks.catalogue import ATTACKS, DISGUISES, Rule, Scene, craft
+from fedrobust.lab.attacks.catalogue import ATTACKS, craft
 from fedrobust.lab.attacks.poisons import poison
+from fedrobust.lab.attacks.scene import DISGUISES, Rule, Scene
+from fedrobust.lab.attacks.search import ONE_SIDED, search
 
-Family = TypeVar("Family", bound=Hashable)
-
-COARSE = (1 / 9, 1 / 3, 1.0, 3.0, 27.0)
-# A filter's worst case sits just before it notices. Each stage halves the grid's step around
-# the best strength of so many leading families.
-_STAGES = (None, 16, 8, 4)
-
-# Without labels there is nothing to flip. Disguises need the honest updates.
+# These need labels, or do their harm only over many rounds.
+_NOT_IN_ONE_ROUND = ("label-flip", "sign-pattern", "copy")
+# Each attack, in every disguise if it sees the honest updates that a disguise is made from.
 ALL_FAMILIES = [
     (name, disguise)
     for name, attack in ATTACKS.items()
     for disguise in (DISGUISES if attack.omniscient else ("none",))
-    if name != "label-flip"
+    if name not in _NOT_IN_ONE_ROUND
 ]
 
+# The strength of each poison around which the search looks.
 _POISON_SIZES = {"gross": 3.0, "shift": 1.0, "erase": 1.0}
-# Byzantine batches, and their inner spread beside the others': like the poisoned ones, all at
-# one point, or wide enough to draw the filter's attention.
+# The spread inside a Byzantine batch, as a multiple of that inside the others: like the poisoned
+# batches, all at one point, or wide enough to draw a filter's attention.
 _STYLES = {"along": 1.0, "point": 0.0, "wild": 4.0}
-
-
-def search(
-    families: Iterable[Family], damage: Callable[[Family, float], float], two_sided: bool = True
-) -> tuple[float, Family, float]:
-    """The greatest `damage(family, factor)` found on a log grid, its family and its factor."""
-    grid = [*COARSE, *(-factor for factor in COARSE if two_sided)]
-    best = {family: max((damage(family, z), z) for z in grid) for family in families}
-    step = 3.0
-    for leaders in _STAGES:
-        step **= 0.5
-        for family in sorted(best, key=best.__getitem__, reverse=True)[:leaders]:
-            nearby = (best[family][1] * step, best[family][1] / step)
-            best[family] = max(best[family], *((damage(family, z), z) for z in nearby))
-    worst = max(best, key=best.__getitem__)
-    return best[worst][0], worst, best[worst][1]
 
 
 def worst_error(
@@ -104,10 +85,10 @@ def worst_batch_error(
     error = with_push(*taint)
     for _ in range(2 if attackers and poisoned else 1):
         if poisoned:
-            found, name, factor = search(poisons, with_push, two_sided=False)
+            found, name, factor = search(poisons, with_push, ONE_SIDED)
             error, taint = max((error, taint), (found, (name, factor)))
         if attackers:
-            found, style, factor = search(_STYLES, partial(damage, taint), two_sided=False)
+            found, style, factor = search(_STYLES, partial(damage, taint), ONE_SIDED)
             error, push = max((error, push), (found, (style, factor)))
     return error, f"{taint[0]}/{taint[1]:.3g} {push[0]}/{push[1]:.3g}"
 

@@ -1,7 +1,7 @@
 """The ServerApp that runs a scenario on Flower's Ray engine or in a deployment."""
 
 import time
-from logging import WARNING
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,12 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fedrobust.flower.screening.npy import view_model
+from fedrobust.lab.app.remote import RemoteFederation
 from fedrobust.lab.comparison_page import comparison_page
-from fedrobust.lab.run import Run, flower_log_from, run_on
+from fedrobust.lab.federation import Run
+from fedrobust.lab.run import roles, run_on
 from fedrobust.lab.scenario import Scenario, ScenarioError
-from fedrobust.lab.tasks.task import make_task
+from fedrobust.lab.tasks.builtin import make_task
 
 app = ServerApp()
 
@@ -28,7 +30,7 @@ def main(grid: Grid, context: Context) -> None:
             "this scenario needs to see the honest clients' updates, so it cannot run in a "
             'deployment. Try attack="scaling" and poison="label-flip", undisguised and not adaptive'
         )
-    make_task(scenario)
+    make_task(scenario)  # fails now, and not after the wait, if its data are missing
     page = Path(str(context.run_config["report"])).absolute()
     if page.suffix != ".html":
         raise ScenarioError(f"report must end in .html, not {page.name!r}")
@@ -36,9 +38,9 @@ def main(grid: Grid, context: Context) -> None:
     _wait_for_clients(grid, scenario.clients, patience=20 if simulated else 300)
 
     print(f"{scenario.label}. {scenario.describe()}")
-    with flower_log_from(WARNING):
-        run = run_on(grid, scenario, page.with_suffix(".jsonl"), _print_round)
-    page.write_text(comparison_page({scenario.label: run}), encoding="utf-8")
+    federation, history = RemoteFederation(grid, scenario), page.with_suffix(".jsonl")
+    run = run_on(federation, scenario, history, partial(_print_round, scenario))
+    page.write_text(comparison_page(scenario, {scenario.label: run}), encoding="utf-8")
     layers: dict[str, Any] = view_model(run.model)
     np.savez(page.with_suffix(".npz"), **layers)
     print(f"Wrote the report to {page}, and the final model beside it.")
@@ -59,10 +61,10 @@ def _wait_for_clients(grid: Grid, clients: int, patience: float) -> None:
         )
 
 
-def _print_round(run: Run) -> None:
+def _print_round(scenario: Scenario, run: Run) -> None:
     parts = [f"Round {run.rounds_done}: {run.task.metric} {run.scores[run.rounds_done]:.3f}"]
     if report := run.reports.get(run.rounds_done):
-        for node, role in run.truth.roles.items():
+        for node, role in roles(scenario, run).items():
             missing = "set aside" if node in report.rejected else "absent"
             weight = f"{report.weights[node]:.2f}" if node in report.weights else missing
             parts.append(f"{role} {weight}")

@@ -1,0 +1,1 @@
+"""The ClientApp and the ServerApp that run a scenario on real Flower nodes."""

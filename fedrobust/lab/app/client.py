@@ -1,0 +1,86 @@
+"""One ClientApp for every role. A node's `partition-id` and the run-config decide its own."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.clientapp import ClientApp
+
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.flower.client.momentum import ClientAppCallable, momentum_mod
+from fedrobust.lab.attacks.mods import forge_reply
+from fedrobust.lab.replies import reply_to
+from fedrobust.lab.rules import OURS_B
+from fedrobust.lab.scenario import Scenario, ScenarioError
+from fedrobust.lab.streams import Stream, generator
+from fedrobust.lab.tasks.builtin import make_task
+from fedrobust.lab.tasks.task import Task
+
+# A record with the client's number. The ServerApp removes it before the strategy sees a reply.
+NAME_TAG = "fedrobust.lab"
+
+app = ClientApp()
+
+
+@app.query()
+def introduce(message: Message, context: Context) -> Message:
+    client = _client_number(Scenario.from_config(context.run_config), context)
+    return Message(RecordDict({NAME_TAG: ConfigRecord({"client": client})}), reply_to=message)
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    scenario = Scenario.from_config(context.run_config)
+    client = _client_number(scenario, context)
+    server_round = int(str(message.content.config_records["config"]["server-round"]))
+    step: ClientAppCallable = partial(_step, scenario, client, server_round)
+    if scenario.task == "mnist" and scenario.momentum:
+        step = partial(_with_momentum, scenario.momentum, step)
+    with np.errstate(all="ignore"):  # a ruined global model overflows
+        if not scenario.attacks(client, server_round) or scenario.omniscient_attack:
+            return step(message, context)
+        rng = generator(scenario.seed, Stream.ATTACK, server_round, client)
+        return forge_reply(scenario.attack, scenario.chosen_strength, rng, message, context, step)
+
+
+def _client_number(scenario: Scenario, context: Context) -> int:
+    client = context.node_config.get("partition-id")
+    if type(client) is not int or not 0 <= client < scenario.clients:
+        raise ScenarioError(
+            f"this node needs a partition-id from 0 to {scenario.clients - 1} in its "
+            f"--node-config, not {client!r}"
+        )
+    return client
+
+
+def _with_momentum(
+    beta: float, step: ClientAppCallable, message: Message, context: Context
+) -> Message:
+    return momentum_mod(beta)(message, context, step)
+
+
+@lru_cache(maxsize=1)  # a ClientApp asks again with every message
+def _stateless_task(scenario: Scenario) -> Task:
+    """A node may be a new process in each round, so its momentum lives in its Context."""
+    return make_task(replace(scenario, momentum=0.0))
+
+
+def _step(
+    scenario: Scenario, client: int, server_round: int, message: Message, _: Context
+) -> Message:
+    task = _stateless_task(scenario)
+    samples, mislabelled = task.samples or 1, 0
+    if scenario.attacks(client, server_round) and scenario.attack == "label-flip":
+        mislabelled = samples
+    elif scenario.is_poisoned(client) and scenario.poison == "label-flip":
+        mislabelled = most_corrupt(scenario.bad_samples, samples)
+    model = task.from_record(message.content.array_records["arrays"])
+    (updates,) = task.updates(model, server_round, [client], [mislabelled])
+    # An omniscient poisoner works on the batch, and takes its mean afterwards if need be.
+    awaits_poison = scenario.is_poisoned(client) and scenario.omniscient_poison
+    if scenario.label != OURS_B and not awaits_poison:
+        updates = updates.mean(axis=0)
+    reply = reply_to(message, task.to_record(model + updates), task.examples(client))
+    reply.content[NAME_TAG] = ConfigRecord({"client": client})
+    return reply

@@ -1,0 +1,304 @@
+"""The lab's runner: train a task under attack, through a Flower strategy or a plain rule.
+
+In each round the server samples clients, they train, some drop out, the adversary rewrites its
+part of the updates, and the server aggregates what arrives. The server never learns who attacks.
+"""
+
+import logging
+import random
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+from flwr.app import ArrayRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAvg, Strategy
+
+from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.flower.defence import Reporting
+from fedrobust.flower.message.strategy import FedRobust
+from fedrobust.lab.attacks.adversary import GARBAGE, SILENT, Adversary, Poisoner, Turn
+from fedrobust.lab.attacks.mods import cut_short
+from fedrobust.lab.attacks.scene import Moment, Rule
+from fedrobust.lab.grid import allow_messages_outside_a_run, flower_log_from, own_global_random
+from fedrobust.lab.replies import reply_to, trial_step
+from fedrobust.lab.streams import Stream, generator
+from fedrobust.lab.tasks.task import Schedule, Task, value_in
+from fedrobust.reporting.report import RoundReport
+
+Server: TypeAlias = Strategy | Rule
+
+TIMEOUT_SECONDS = 300  # that a round waits for real nodes
+_DIVERGED = 1e4  # A plain rule is not run once a weight is this large, as it would soon overflow.
+
+
+@dataclass
+class Run:
+    """A run so far. Only our strategies give `reports`."""
+
+    task: Task
+    flat_model: Vector
+    client_of: dict[int, int]  # by node id
+    rounds_done: int = 0
+    scores: dict[int, float] = field(default_factory=dict)  # by round
+    reports: dict[int, RoundReport] = field(default_factory=dict)  # by round
+    attacked: dict[int, list[int]] = field(default_factory=dict)  # a node's rounds of attack
+    attackers: set[int] = field(default_factory=set)  # node ids, also if never sampled
+    crash: str | None = None
+
+    @property
+    def model(self) -> ArrayRecord:
+        return self.task.to_record(self.flat_model)
+
+    @property
+    def outcome(self) -> float:
+        """The final accuracy, or the mean error of all rounds."""
+        return self.task.outcome(list(self.scores.values()))
+
+
+Observer: TypeAlias = Callable[[Run], object]
+
+
+class Federation:
+    """The clients of one run. To a strategy, it is the `Grid`.
+
+    Parameters
+    ----------
+    sampled : int, optional
+        How many clients train in a round. By default all, or as many as the strategy asks.
+    dropout : float, or a function of the round
+        The chance that a sampled client never answers. Attackers always answer.
+    poisoner : Poisoner, optional
+        Spoils samples inside honest batches.
+    averaged : bool
+        Clients send the mean of their batch, and not the batch.
+
+    Attributes
+    ----------
+    nodes : list of int
+        Each client's node id. The ids are random, so they give no role away.
+    """
+
+    is_remote = False  # whether a real Flower run delivers the messages
+
+    def __init__(
+        self,
+        task: Task,
+        adversary: Adversary | None = None,
+        *,
+        sampled: int | None = None,
+        dropout: Schedule = 0.0,
+        poisoner: Poisoner | None = None,
+        averaged: bool = False,
+        seed: int = 0,
+    ) -> None:
+        if sampled is not None and not 1 <= sampled <= task.clients:
+            raise ValueError(f"sampled must be from 1 to {task.clients}, not {sampled}")
+        self.task, self._adversary = task, adversary or Adversary(SILENT, ())
+        self._sampled, self._dropout, self._seed = sampled, dropout, seed
+        self._poisoner, self._averaged = poisoner, averaged
+        rng = generator(seed, Stream.NODE_IDS)
+        self.nodes: list[int] = rng.integers(2, 2**63, task.clients).tolist()
+        self.run = Run(task, task.initial, {node: c for c, node in enumerate(self.nodes)})
+        self._moment = Moment(1, task.initial, np.zeros_like(task.initial))
+        self._server_updates: Matrix | None = None
+        self._probe: FedAvg | Rule | None = None
+        self._probed: list[tuple[Matrix, Vector]] = []
+
+    def train(
+        self,
+        server: Server,
+        rounds: int,
+        *,
+        probe: FedAvg | Rule | None = None,
+        observer: Observer | None = None,
+        score_every: int = 1,
+    ) -> Run:
+        """Run the rounds, and call `observer` after each.
+
+        `server` is a strategy of Flower's message API, whose sampling this sets, or a function
+        from the updates to the model's step. Adaptive attackers try their replies on `probe`,
+        which must keep no state. By default that is the function itself, or for our strategies
+        their aggregator without memory, trusted samples or vouched nodes.
+        """
+        if self.run.rounds_done:
+            raise RuntimeError("a Federation runs once: make a new one, with a new task")
+
+        def finish(server_round: int, model: Vector) -> float | None:
+            self._advance(server_round, model)
+            is_scored = server_round % score_every == 0 or server_round == rounds
+            score = self.task.score(model, server_round) if is_scored else None
+            if score is not None:
+                self.run.scores[server_round] = score
+            if isinstance(server, Reporting):
+                self.run.reports = server.reports
+            if observer is not None and server_round:
+                observer(self.run)
+            return score
+
+        if not self.is_remote:
+            allow_messages_outside_a_run()
+        level = logging.WARNING if self.is_remote else logging.ERROR  # Flower logs a lot
+        # A ruined model overflows, which is a result and no fault.
+        with flower_log_from(level), own_global_random(), np.errstate(all="ignore"):
+            self._probe = probe or _stand_in(server)
+            if isinstance(server, Strategy):
+                self._train_strategy(server, rounds, finish)
+            else:
+                self._train_rule(server, rounds, finish)
+        return self.run
+
+    def server_updates(self) -> Matrix:
+        """This round's updates on the server's own data, shape (m, d)."""
+        if self._server_updates is None:
+            moment = self._moment
+            self._server_updates = self.task.server_updates(moment.model, moment.server_round)
+        return self._server_updates
+
+    def trusted(self, server_round: int, arrays: ArrayRecord) -> ArrayRecord:
+        """The same as models, for a strategy's `trusted` keyword."""
+        return self.task.to_record(self._moment.model + self.server_updates())
+
+    def get_node_ids(self) -> list[int]:
+        # Flower's strategies sample from this list at once, with Python's global generator.
+        random.seed(f"{self._seed} {self._moment.server_round}")
+        return self._connected()
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
+        sent = list(messages)
+        replies = self._deliver(sent, timeout) if sent else []
+        # Node ids are random, so this order is repeatable and gives no role away.
+        return sorted(replies, key=lambda reply: reply.metadata.src_node_id)
+
+    def _train_strategy(
+        self, strategy: Strategy, rounds: int, finish: Callable[[int, Vector], float | None]
+    ) -> None:
+        def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
+            score = finish(server_round, self.task.from_record(arrays))
+            return None if score is None else MetricRecord({self.task.metric: score})
+
+        self._prepare(strategy)
+        grid = cast(Grid, self)
+        try:
+            strategy.start(grid, self.run.model, rounds, TIMEOUT_SECONDS, evaluate_fn=evaluate)
+        except ValueError as error:
+            # Flower's strategies do not survive unreadable bytes. Any other error is a bug.
+            if isinstance(strategy, Reporting) or self._adversary.name != GARBAGE:
+                raise
+            self.run.crash = f"crashed in round {self.run.rounds_done + 1}: {error}"
+
+    def _train_rule(
+        self, rule: Rule, rounds: int, finish: Callable[[int, Vector], float | None]
+    ) -> None:
+        if self._adversary.name == GARBAGE:
+            raise ValueError("garbage is made of bytes, so it needs a strategy and not a function")
+        model = self.task.initial
+        finish(0, model)
+        for server_round in range(1, rounds + 1):
+            if np.abs(model).max() < _DIVERGED:
+                nodes = random.sample(self.get_node_ids(), self._sampled or self.task.clients)
+                _, updates = self._answers(sorted(self.run.client_of[node] for node in nodes))
+                # An adaptive attacker has already run the rule on what it sends.
+                known = [step for sent, step in self._probed if sent is updates]
+                if len(updates):
+                    step = known[0] if known and self._probe is rule else rule(updates)
+                    model = model + step.astype(model.dtype)
+            finish(server_round, model)
+
+    def _prepare(self, strategy: Strategy) -> None:
+        sampler: Any = getattr(strategy, "strategy", strategy)  # inside a wrapper
+        sampler.fraction_evaluate = 0.0  # the task scores the model on the server
+        if self._sampled is not None:
+            # Half a client more, since Flower rounds down.
+            sampler.fraction_train = min((self._sampled + 0.5) / self.task.clients, 1.0)
+            sampler.min_train_nodes = min(sampler.min_train_nodes, self._sampled)
+
+    def _advance(self, rounds_done: int, model: Vector) -> None:
+        self.run.flat_model, self.run.rounds_done = model, rounds_done
+        self._moment = Moment(rounds_done + 1, model, model - self._moment.model)
+        self._server_updates, self._probed = None, []
+        if rounds_done:
+            self.run.attackers |= {self.nodes[c] for c in self._adversary.attackers(rounds_done)}
+
+    def _connected(self) -> list[int]:
+        return list(self.nodes)
+
+    def _deliver(self, messages: list[Message], timeout: float | None) -> list[Message]:
+        by_client = {self.run.client_of[each.metadata.dst_node_id]: each for each in messages}
+        clients, updates = self._answers(sorted(by_client))
+        replies = []
+        for client, update in zip(clients, updates, strict=True):
+            arrays = self.task.to_record(self._moment.model + update)
+            arrays = cut_short(arrays) if self._sends_garbage(client) else arrays
+            replies.append(reply_to(by_client[client], arrays, self.task.examples(client)))
+        return replies
+
+    def _is_attacker(self, client: int) -> bool:
+        return client in self._adversary.attackers(self._moment.server_round)
+
+    def _sends_garbage(self, client: int) -> bool:
+        return self._adversary.name == GARBAGE and self._is_attacker(client)
+
+    def _answers_in_time(self, client: int) -> bool:
+        if self._is_attacker(client):
+            return self._adversary.name != SILENT
+        server_round = self._moment.server_round
+        chance = value_in(self._dropout, server_round)
+        if not chance:
+            return True
+        return generator(self._seed, Stream.DROPOUT, server_round, client).random() >= chance
+
+    def _mislabelled(self, client: int) -> int:
+        samples = self.task.samples or 1
+        if self._is_attacker(client) and self._adversary.name == "label-flip":
+            return samples
+        return self._poisoner.mislabelled(client, samples) if self._poisoner else 0
+
+    def _answers(self, asked: Sequence[int]) -> tuple[list[int], Matrix]:
+        """Who of these clients answers, and with which updates."""
+        moment, mislabelled = self._moment, [*map(self._mislabelled, asked)]
+        updates = self.task.updates(moment.model, moment.server_round, asked, mislabelled)
+        rows = [row for row, client in enumerate(asked) if self._answers_in_time(client)]
+        clients = [asked[row] for row in rows]
+        updates = updates if len(rows) == len(asked) else updates[rows]
+        return clients, self._attacked(clients, updates, self._poisoner, self._adversary)
+
+    def _attacked(
+        self,
+        clients: Sequence[int],
+        updates: Matrix,
+        poisoner: Poisoner | None,
+        adversary: Adversary | None,
+    ) -> Matrix:
+        is_attacker = np.array([*map(self._is_attacker, clients)], dtype=bool)
+        for client in np.array(clients)[is_attacker]:
+            self.run.attacked.setdefault(self.nodes[client], []).append(self._moment.server_round)
+        turn = Turn(self._moment, clients, is_attacker, lambda sent: self._try(clients, sent))
+        is_sound = np.isfinite(updates).all()  # once the model is ruined there is nothing to study
+        if poisoner and is_sound:
+            updates = poisoner.taint(updates, turn)
+        updates = self._as_sent(updates)
+        return adversary.forge(updates, turn) if adversary and is_sound else updates
+
+    def _as_sent(self, updates: Matrix) -> Matrix:
+        return updates.mean(axis=1) if self._averaged and updates.ndim == 3 else updates
+
+    def _try(self, clients: Sequence[int], updates: Matrix) -> Vector:
+        """The step that the probe would make of these clients' updates."""
+        if self._probe is None:
+            raise ValueError("an adaptive attack on this strategy needs a probe")
+        if not isinstance(self._probe, FedAvg):
+            self._probed.append((updates, self._probe(self._as_sent(updates))))
+            return self._probed[-1][1]
+        sent = zip(clients, self._as_sent(updates), strict=True)
+        by_node = {self.nodes[client]: (client, update) for client, update in sent}
+        return trial_step(self._probe, self.task, self._moment, by_node)
+
+
+def _stand_in(server: Server) -> FedAvg | Rule | None:
+    if isinstance(server, Reporting):
+        return FedRobust(server.aggregator)
+    return None if isinstance(server, Strategy) else server

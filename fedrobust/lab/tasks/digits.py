@@ -1,0 +1,109 @@
+"""Train a small network on MNIST digits."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Indices, Matrix, Vector
+from fedrobust.lab.streams import Stream, generator
+from fedrobust.lab.tasks import mnist
+from fedrobust.lab.tasks.task import Momentum, Schedule, Task, value_in
+
+
+class DigitsTask(Task):
+    """An update is `local_steps` steps of SGD, each on `batch` digits drawn from the client's.
+
+    Parameters
+    ----------
+    dirichlet : float
+        The concentration of each client's label mix. Smaller is more skewed, and inf is IID.
+    sizes : sequence of int, optional
+        Each client's number of digits. By default all hold equally many.
+    shards : sequence of index arrays, optional
+        Each client's digits, as rows of `mnist.load_mnist()[0]`, in place of a Dirichlet split.
+    samples : int, optional
+        Each client computes a batch of this many updates, as SoS-B needs.
+    server_data : int or index array
+        The server's own digits: so many at random, or these rows.
+    server_samples : int
+        The server splits its digits into this many parts, and trains on each as a client would.
+    """
+
+    shapes = mnist.LAYER_SHAPES
+
+    def __init__(
+        self,
+        clients: int = 20,
+        dirichlet: float = math.inf,
+        seed: int = 0,
+        *,
+        sizes: Sequence[int] | None = None,
+        shards: Sequence[Indices] | None = None,
+        local_steps: int = 1,
+        batch: int = 32,
+        learning_rate: Schedule = 0.3,
+        momentum: float = 0.0,
+        samples: int | None = None,
+        server_data: int | Indices = 0,
+        server_samples: int = 10,
+    ) -> None:
+        self._train, self._test = mnist.load_mnist()
+        self._rng, self._server_rng = np.random.default_rng(seed), generator(seed, Stream.SERVER)
+        if shards is None:
+            split = clients if sizes is None else sizes
+            shards = mnist.dirichlet_split(self._train.labels, split, dirichlet, self._rng)
+        self.shards, self.clients, self.samples = shards, len(shards), samples
+        self.initial = mnist.initial_parameters(self._rng)
+        if isinstance(server_data, int):
+            server_data = self._server_rng.choice(len(self._train.labels), server_data, False)
+        self._server_shards = np.array_split(
+            self._server_rng.permutation(server_data), server_samples
+        )
+        self._local_steps, self._batch, self._learning_rate = local_steps, batch, learning_rate
+        self._momentum, self._server_momentum = Momentum(momentum), Momentum(momentum)
+
+    def updates(
+        self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
+    ) -> Matrix:
+        rows = np.array([self._draw(client, server_round) for client in clients])
+        labels = self._train.labels[rows]
+        for own, count in zip(labels, mislabelled, strict=True):
+            own[:count] = mnist.CLASSES - 1 - own[:count]
+        rate = value_in(self._learning_rate, server_round)
+        updates = -rate * self._momentum(clients, self._summed_gradients(model, rows, labels, rate))
+        return updates if self.samples else updates[:, 0]
+
+    def server_updates(self, model: Vector, server_round: int) -> Matrix:
+        """With the clients' momentum, or they would not share the honest clients' mean."""
+        rows, rate = self._server_draw(server_round), value_in(self._learning_rate, server_round)
+        gradients = self._summed_gradients(model, rows, self._train.labels[rows], rate)
+        return -rate * self._server_momentum(range(len(rows)), gradients)
+
+    def _draw(self, client: int, server_round: int) -> Indices:
+        """A client's digits for one round, shape (samples, local steps, batch)."""
+        shape = (self.samples or 1, self._local_steps, self._batch)
+        return self._rng.choice(self.shards[client], shape)
+
+    def _server_draw(self, server_round: int) -> Indices:
+        if not all(map(len, self._server_shards)):
+            raise ValueError("server_data must hold a digit for each of the server_samples")
+        shape = (self._local_steps, self._batch)
+        return np.array([self._server_rng.choice(shard, shape) for shard in self._server_shards])
+
+    def _summed_gradients(
+        self, model: Vector, rows: Indices, labels: Indices, rate: float
+    ) -> Matrix:
+        """Run SGD from `model` for many clients at once. `rows` end in (local steps, batch)."""
+        images = self._train.images
+        total = mnist.gradient(model, images[rows[..., 0, :]], labels[..., 0, :])
+        for step in range(1, self._local_steps):
+            local = model - rate * total
+            total += mnist.gradient(local, images[rows[..., step, :]], labels[..., step, :])
+        return total
+
+    def examples(self, client: int) -> int:
+        return len(self.shards[client])
+
+    def score(self, model: Vector, server_round: int) -> float:
+        return mnist.accuracy(model, self._test)
