@@ -300,5 +300,5 @@ class Federation:
 
 def _stand_in(server: Server) -> FedAvg | Rule | None:
     if isinstance(server, Reporting):
-        return FedRobust(server.aggregator)
+        return FedRobust(server.aggregator, memory=False)
     return None if isinstance(server, Strategy) else server

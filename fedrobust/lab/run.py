@@ -73,7 +73,7 @@ def run_on(
         aggregator = our_aggregator(scenario.label, scenario.epsilon, scenario.alpha)
         trusted: Callable[..., Any] | None = federation.trusted if scenario.trusted else None
         strategy = FedRobust(aggregator, trusted=trusted, report_path=history)
-        probe = FedRobust(aggregator, trusted=trusted)
+        probe = FedRobust(aggregator, trusted=trusted, memory=False)
     else:
         probe = make_peer_rule(scenario)
         strategy = peer_strategy(scenario.label, scenario.sampled, scenario.budget, probe)
