@@ -3,7 +3,6 @@
 `judged_points` runs before the filter, and `steer` after it. Both work on the small cloud.
 """
 
-from fedrobust.estimation.steering.judging import judged_points
-from fedrobust.estimation.steering.weights import steer
+from fedrobust.estimation.steering.stages import judged_points, steer
 
 __all__ = ["judged_points", "steer"]

@@ -1,0 +1,120 @@
+"""Move the clients' weights so that their mean comes nearer to that of some clean samples.
+
+The samples are the server's own, or the replies of the vouched clients. They are never averaged
+in: they only choose among the clients.
+
+1. Bring the samples' step to the length of the clients', who may train for longer or shorter.
+2. Decide how far to believe the samples. Clean data can still be skewed, and then they oppose
+   many of the clients, or lie further off than attackers could have moved the mean.
+3. Find the weights whose mean is nearest the samples' mean, at a price for leaving the filter's
+   weights. The price rises with the samples' noise.
+
+Only near clients can gain weight. Unusual ones keep most of theirs, as they may hold a kind of
+data that the samples lack. Using the server's data as a root of trust follows FLTrust (Cao, Fang,
+Liu and Gong, 2021); the rule is this project's own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
+from fedrobust.estimation.steering import constants
+from fedrobust.estimation.steering.geometry import lengths
+from fedrobust.estimation.steering.simplex import nearest_mix
+
+_OUT_OF_RANGE = 1e6  # in spreads; samples further off are of no use, and could overflow
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """For each client, how far its weight may move.
+
+    `radii` is its judged distance from the middle, `floors` a weight that it must keep, and
+    `standing` the part of the usual gain that its record allows.
+    """
+
+    fair: Vector
+    radii: Vector
+    floors: Vector
+    standing: Vector
+
+    def bounds(self, weights: Vector) -> tuple[Vector, Vector]:
+        """The least and the most that each of these weights may become."""
+        kept = np.interp(self.radii, constants.KEPT_REACH, (0, constants.KEPT))
+        most = self.fair + constants.MOST_GAIN * np.minimum(self.fair, 1 / len(weights))
+        allowed = self.standing * np.interp(self.radii, constants.GAIN_REACH, (1, 0))
+        low = np.minimum(np.maximum(kept * weights, self.floors), weights)
+        return low, weights + allowed * np.maximum(most - weights, 0)
+
+
+def pull(
+    points: Matrix, weights: Vector, samples: Matrix, origin: Vector | None, leeway: Leeway
+) -> Vector:
+    """The clients' weights, moved toward the mean of two or more `samples`."""
+    mean = weights.astype(points.dtype) @ points
+    offsets = points - mean
+    spread = top_eigenvalue_bound(Scatter.pooled(offsets, weights)) ** 0.5
+    if not spread or not np.isfinite(samples).all():
+        return weights
+    samples, belief = samples.astype(np.float64), 1.0
+    if origin is not None:
+        steps, own = points - origin, samples - origin
+        belief = _belief_by_direction(steps, weights, own)
+        samples = origin + own * _length_factor(steps, weights, own)
+    if lengths(samples - mean).max() > _OUT_OF_RANGE * spread:
+        return weights
+    offsets /= spread
+    samples = ((samples - mean) / spread).astype(points.dtype)
+    belief *= _belief_by_distance(offsets, weights, samples)
+    if not belief:
+        return weights
+    stiffness = max(
+        constants.STIFFNESS, constants.NOISE_STIFFNESS * _noise(offsets, weights, samples)
+    )
+    # A far client's weight moves the mean a lot, so it must move slowly.
+    ease = leeway.fair / np.maximum(lengths(offsets) / _reach(offsets, weights), 1) ** 2 / stiffness
+    pulled = nearest_mix(offsets, samples.mean(axis=0), weights, ease, *leeway.bounds(weights))
+    return np.asarray(weights + belief * (pulled - weights))
+
+
+def _reach(offsets: Matrix, weights: Vector) -> float:
+    """Twice the clients' root-mean-square distance from their mean."""
+    return 2 * float(weights @ lengths(offsets) ** 2) ** 0.5
+
+
+def _length_factor(steps: Matrix, weights: Vector, own: Matrix) -> float:
+    """What brings the samples' mean step between the clients' mean step and their usual one."""
+    length = float(np.linalg.norm(own.mean(axis=0)))
+    shortest = float(np.linalg.norm(weights @ steps))
+    longest = max(shortest, float(np.median(lengths(steps))))
+    return min(max(length, shortest), longest) / length if length else 1.0
+
+
+def _belief_by_direction(steps: Matrix, weights: Vector, own: Matrix) -> float:
+    """1 if the samples oppose the steps of few clients, and 0 if they oppose many."""
+    products = steps @ (own / (np.abs(own).max() or 1)).astype(steps.dtype).T
+    products = products.astype(np.float64)
+    errors = products.std(axis=1, ddof=1) / len(own) ** 0.5
+    with np.errstate(over="ignore"):
+        uphill = -products.mean(axis=1) / np.maximum(errors, np.finfo(float).tiny)
+    opposed = weights @ np.interp(uphill, constants.UPHILL, (0, 1))
+    return float(np.interp(opposed, constants.OPPOSED_WEIGHT, (1, 0)))
+
+
+def _belief_by_distance(offsets: Matrix, weights: Vector, samples: Matrix) -> float:
+    """1 if attackers could explain the gap to the samples' mean, and 0 if it is far too wide.
+
+    The gap is measured in the direction in which it would move the clients' mean.
+    """
+    direction = (weights * (offsets @ samples.mean(axis=0))).astype(offsets.dtype) @ offsets
+    gaps = samples @ direction / (np.linalg.norm(direction) or 1)
+    sure = gaps.mean() - 2 * gaps.std(ddof=1) / len(gaps) ** 0.5
+    return float(np.interp(sure, constants.PLAUSIBLE_GAP, (1, 0)))
+
+
+def _noise(offsets: Matrix, weights: Vector, samples: Matrix) -> float:
+    """The variance of the samples' mean, averaged over the directions in which clients differ."""
+    variances = (offsets @ samples.T).var(axis=1, ddof=1, dtype=np.float64) / len(samples)
+    return float(weights @ variances / (weights @ lengths(offsets) ** 2))
