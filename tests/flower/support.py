@@ -114,7 +114,11 @@ class ScriptedGrid:
         return self.nodes
 
     def send_and_receive(self, messages, *, timeout=None):
-        return [message(self.answer(each), each.metadata.message_type) for each in messages]
+        replies = []
+        for each in messages:
+            each.object_id  # noqa: B018  # as a real grid does; it leaves caches in the arrays
+            replies.append(message(self.answer(each), each.metadata.message_type))
+        return replies
 
 
 @dataclass

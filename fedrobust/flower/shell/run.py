@@ -46,6 +46,10 @@ class Run:
         self.defence = defence
         self.restart()
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Flower leaves memoryviews in the arrays that it has sent, and those cannot be pickled.
+        return vars(self) | {"sent_model": None}
+
     def restart(self) -> None:
         """Begin a new run."""
         self.defence.restart()

@@ -71,6 +71,8 @@ class Stepper:
     ) -> Model:
         """Undo what Flower's arithmetic did to types and to untrained layers."""
         if not _is_optimiser(strategy):
+            if isinstance(strategy, modern.FedAvgM):
+                strategy.current_arrays = None  # unused, and cannot be pickled once it was sent
             # The mean of one reply is that reply. Integers sent for a float layer are quantised
             # weights, which a subclass expects back as floats.
             return {

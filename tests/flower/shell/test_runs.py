@@ -43,6 +43,15 @@ def test_a_copy_goes_on_as_the_original_does(api, defend, clone, tmp_path):
 
 
 @copiers
+@pytest.mark.parametrize("momentum", [0, 0.5])
+def test_a_wrapped_fedavgm_can_be_copied_after_its_model_was_sent(api, clone, momentum):
+    strategy = api.ours.Robust(api.strategy("FedAvgM", FLOATS, server_momentum=momentum))
+    model = api.run(strategy, FLOATS, NODES, halving, rounds=2)
+    twin = clone(strategy)
+    np.testing.assert_equal(next_round(api, twin, model, 3), next_round(api, strategy, model, 3))
+
+
+@copiers
 def test_a_wrapper_saved_in_the_middle_of_its_run_resumes_and_can_be_unwrapped(clone):
     strategy, saved = Robust(FedAdam()), {}
     start = {"w": MODEL["w"], "running_var": np.ones(8, np.float32)}
