@@ -20,6 +20,8 @@ SMALL_SITE_REACH = (2.5, 4.0)  # in radii: a small site keeps its share, and no 
 
 # Vouched clients.
 
+PLAIN_LEAN = 3.0  # in median leans: leaning this far against a vouched client counts as a radius
+MOST_MAGNIFIED = 8.0  # but a lean counts as at most this many times its length
 LEAST_WITNESSES = 3  # the fewest whose scatter tells how far their mean can be relied on
 
 # Pulling toward a clean mean.

@@ -2,14 +2,16 @@
 
 1. Before the filter, a vouched client that lies far out is drawn in to an ordinary distance. It
    then neither uses up the filter's budget nor widens the range in which attackers can hide.
-2. A client that deviates the same way is drawn in with it, and is judged by what remains. One
-   that goes further, or the opposite way to cancel it, is not excused for that.
-3. After the filter, a vouched client gets the weight of a client that the filter trusts.
+2. A client that deviates the same way is drawn in with it, and is judged by what remains. Going
+   further than the vouched client is not excused.
+3. A client that leans the opposite way, as if to cancel it, is moved further out.
+4. After the filter, a vouched client gets the weight of a client that the filter trusts.
 """
 
 import numpy as np
 
 from fedrobust.estimation.arrays import Mask, Matrix, Vector
+from fedrobust.estimation.steering import constants
 from fedrobust.estimation.steering.geometry import in_radii, middle
 
 _MOST_EXAMPLES = 64  # vouched clients that excuse others; the furthest, to bound the time
@@ -25,15 +27,33 @@ def excused(points: Matrix, vouched: Mask) -> Matrix:
     offsets = points - centre
     examples = outlying[np.argsort(-distances[outlying])[:_MOST_EXAMPLES]]
     directions = offsets[examples] / distances[examples, None].astype(points.dtype)
-    along = offsets @ directions.T
-    excuse = np.clip(along, 0, distances[examples]) * excess[examples]
-    best = (excuse * (2 * along - excuse)).argmax(axis=1)  # by the fall in squared distance
-    moves = (
-        np.take_along_axis(excuse, best[:, None], axis=1).astype(points.dtype) * directions[best]
-    )
-    judged = points - moves
-    judged[outlying] = centre + offsets[outlying] * (1 - excess[outlying, None])
+    along = (offsets @ directions.T).astype(np.float64)  # (clients, examples)
+
+    excuses = np.clip(along, 0, distances[examples]) * excess[examples]
+    nearer = excuses * (2 * along - excuses)  # the fall in squared distance from the centre
+    opposition = _opposition(along, float(np.median(distances))) * excess[examples]
+    moves = _only_best(excuses, nearer) + _only_best(opposition, opposition)
+    judged = points - moves.astype(points.dtype) @ directions
+    judged[vouched] = points[vouched] - offsets[vouched] * excess[vouched, None]
     return np.asarray(judged)
+
+
+def _opposition(along: Matrix, radius: float) -> Matrix:
+    """How much further out to put each client that leans against a vouched one.
+
+    In one direction that is known beforehand, honest clients differ far less than they do in all
+    directions together, so a lean can be plain even though it is well within the radius.
+    """
+    leans = np.median(along, axis=0) - along
+    usual = np.median(np.abs(leans), axis=0)
+    least = max(radius / constants.MOST_MAGNIFIED, np.finfo(float).tiny)
+    plain = np.maximum(constants.PLAIN_LEAN * usual, least)
+    return np.asarray(np.maximum(leans - usual, 0) * np.maximum(radius / plain - 1, 0))
+
+
+def _only_best(values: Matrix, merits: Matrix) -> Matrix:
+    """In each row, the value of greatest merit, with zeros for the rest."""
+    return np.where(np.arange(values.shape[1]) == merits.argmax(axis=1)[:, None], values, 0)
 
 
 def vouched_floors(weights: Vector, fair: Vector, vouched: Mask) -> Vector:
