@@ -50,9 +50,18 @@ class Leeway:
 
 
 def pull(
-    points: Matrix, weights: Vector, samples: Matrix, origin: Vector | None, leeway: Leeway
+    points: Matrix,
+    weights: Vector,
+    samples: Matrix,
+    origin: Vector | None,
+    leeway: Leeway,
+    *,
+    only_if_plain: bool = False,
 ) -> Vector:
-    """The clients' weights, moved toward the mean of two or more `samples`."""
+    """The clients' weights, moved toward the mean of two or more `samples`.
+
+    With `only_if_plain`, a gap that sampling on either side could explain moves nothing.
+    """
     mean = weights.astype(points.dtype) @ points
     offsets = points - mean
     spread = top_eigenvalue_bound(Scatter.pooled(offsets, weights)) ** 0.5
@@ -67,14 +76,15 @@ def pull(
         return weights
     offsets /= spread
     samples = ((samples - mean) / spread).astype(points.dtype)
+    gap, noise = _gap_and_noise(offsets, weights, samples)
     belief *= _belief_by_distance(offsets, weights, samples)
+    if only_if_plain:  # James and Stein's shrinkage
+        belief *= max(1 - (noise + weights @ weights) / gap, 0) if gap else 0
     if not belief:
         return weights
-    stiffness = max(
-        constants.STIFFNESS, constants.NOISE_STIFFNESS * _noise(offsets, weights, samples)
-    )
+    ease = leeway.fair / max(constants.STIFFNESS, constants.NOISE_STIFFNESS * noise)
     # A far client's weight moves the mean a lot, so it must move slowly.
-    ease = leeway.fair / np.maximum(lengths(offsets) / _reach(offsets, weights), 1) ** 2 / stiffness
+    ease /= np.maximum(lengths(offsets) / _reach(offsets, weights), 1) ** 2
     pulled = nearest_mix(offsets, samples.mean(axis=0), weights, ease, *leeway.bounds(weights))
     return np.asarray(weights + belief * (pulled - weights))
 
@@ -114,7 +124,9 @@ def _belief_by_distance(offsets: Matrix, weights: Vector, samples: Matrix) -> fl
     return float(np.interp(sure, constants.PLAUSIBLE_GAP, (1, 0)))
 
 
-def _noise(offsets: Matrix, weights: Vector, samples: Matrix) -> float:
-    """The variance of the samples' mean, averaged over the directions in which clients differ."""
-    variances = (offsets @ samples.T).var(axis=1, ddof=1, dtype=np.float64) / len(samples)
-    return float(weights @ variances / (weights @ lengths(offsets) ** 2))
+def _gap_and_noise(offsets: Matrix, weights: Vector, samples: Matrix) -> tuple[float, float]:
+    """The square and the variance of the samples' mean, along a typical client's offset."""
+    products = (offsets @ samples.T).astype(np.float64)
+    each = weights / (weights @ lengths(offsets) ** 2)
+    noise = each @ products.var(axis=1, ddof=1) / len(samples)
+    return float(each @ products.mean(axis=1) ** 2), float(noise)

@@ -105,7 +105,7 @@ def _pull_toward_vouched(
     )
     pulled = weights.copy()
     pulled[others] = total * pull(
-        points[others], weights[others] / total, points[vouched], origin, theirs
+        points[others], weights[others] / total, points[vouched], origin, theirs, only_if_plain=True
     )
     return pulled
 
