@@ -16,6 +16,9 @@ ANCHOR_SETTLED = 0.03  # in median distances: a step shorter than this is the la
 # In sampling variances of a batch's mean: batches whose anchors are this near the common centre
 # use that centre instead. It is above 1 as a robust centre varies more than a mean does.
 ANCHOR_POOLING = 3.0
+# The same for the anchors' variance along their top direction, in sampling variances divided by
+# the number of clients or of coordinates, whichever is less. Pure noise can reach 4.
+ANCHOR_POOLING_SPREAD = 5.0
 ANCHOR_POOLING_POWER = 2.0  # how steeply a batch further out goes back to its own anchor
 
 # Both filters. Every point starts with a mass of 1, and loses some at each step.
@@ -67,6 +70,16 @@ SAMPLE_SHARPENING = 3.0  # lighter samples' weights are raised to this power
 # A client loses weight once its batch's credit, which starts at 1, falls below this. It is low
 # because honest batches differ in spread.
 GOOD_CREDIT = 0.25
+
+# The joint filter (SoS-B). It looks along one direction, on which a level's *lean* is the distance
+# from a robust centre to the mean.
+
+JOINT_REACH = 1.3  # in standard deviations: points beyond this count less in that centre
+JOINT_STEPS = 3  # reweighting steps that find it
+JOINT_MOVE = 1.5  # in the smaller of the two levels' leans: the most that either level moves
+# The filter fades in as the clients' spread goes from 1 − this to 1 + this times what sampling
+# noise can explain.
+JOINT_RAMP = 0.5
 
 # The search for ε and α. A smaller guess must give an estimate within a ball around each larger
 # guess's. Radii are shares of the certified error: all of it would let attackers have a low guess

@@ -6,6 +6,7 @@ import numpy as np
 
 from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
+from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
 from fedrobust.estimation.groups import group_means, group_products, group_sums, smallest
 
 
@@ -46,6 +47,12 @@ def pool_anchors(batches: Anchored, trust: Vector) -> Anchored:
     anchors = trust.astype(points.dtype) @ batches.anchors - batches.anchors
     sampling = _medians(batches.distances, sizes) ** 2 / sizes
     pull = shrinkage(_squared_norms(anchors), tuning.ANCHOR_POOLING * sampling)
+    # A real difference along a few directions is lost in those lengths. Pooling would add it to the
+    # spread of the samples, and poison could hide under that.
+    by_chance = tuning.ANCHOR_POOLING_SPREAD * float(trust @ sampling) / min(anchors.shape)
+    variance = top_eigenvalue_bound(Scatter.pooled(batches.anchors, trust))
+    if variance > by_chance:
+        pull *= by_chance / variance
     anchors *= pull[:, None] ** tuning.ANCHOR_POOLING_POWER
     anchors += batches.anchors
     distances = _distances(points, _squared_norms(points), anchors, sizes)

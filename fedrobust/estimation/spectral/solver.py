@@ -8,6 +8,7 @@ from fedrobust.estimation.problem import Problem, Weighting, batch_means
 from fedrobust.estimation.spectral import filtering
 from fedrobust.estimation.spectral.anchors import anchor, pool_anchors
 from fedrobust.estimation.spectral.client_filter import filter_clients
+from fedrobust.estimation.spectral.joint_filter import filter_jointly
 from fedrobust.estimation.spectral.sample_filter import filter_samples
 
 
@@ -16,18 +17,26 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     cloud, budgets = problem.cloud, (problem.honest, problem.attackers)
     prior = problem.live.astype(np.float64)
     samples = normalised(problem.live_rows.astype(np.float64), cloud.sizes)
-    if (problem.clean < cloud.sizes).any():
-        batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
-        radii = smallest(batches.distances, cloud.sizes, problem.clean)
-        prior *= filtering.fading(
-            radii, tuning.CLIENT_FADE * float(np.sort(radii)[problem.honest - 1])
-        )
-        trust = filter_clients(batches.anchors, prior, *budgets)[0]
-        batches = pool_anchors(batches, trust)
-        samples, standing = filter_samples(batches, problem.clean, trust, problem.honest)
-        prior *= standing
-    choices = filter_clients(batch_means(cloud, samples), prior, *budgets)
-    return [Weighting(problem, clients, samples) for clients in choices]
+    if (problem.clean == cloud.sizes).all():
+        choices = filter_clients(batch_means(cloud, samples), prior, *budgets)
+        return [Weighting(problem, clients, samples) for clients in choices]
+
+    batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
+    radii = smallest(batches.distances, cloud.sizes, problem.clean)
+    usual = float(np.sort(radii)[problem.honest - 1])
+    prior *= filtering.fading(radii, tuning.CLIENT_FADE * usual)
+    trust = filter_clients(batches.anchors, prior, *budgets)[0]
+    batches = pool_anchors(batches, trust)
+    samples, credit = filter_samples(batches, problem.clean, trust, problem.honest)
+    prior *= credit
+    means = batch_means(cloud, samples)
+    best, *others = filter_clients(means, prior, *budgets)
+    first = (
+        filter_jointly(batches, means, prior, best, samples)
+        if problem.attackers
+        else (best, samples)
+    )
+    return [Weighting(problem, *first), *(Weighting(problem, each, samples) for each in others)]
 
 
 def uniform(problem: Problem) -> Weighting:

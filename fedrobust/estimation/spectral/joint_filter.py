@@ -1,0 +1,95 @@
+"""SoS-B's last step: remove what poison and Byzantine clients add by pushing the same way.
+
+The filters on samples and on clients each let through a push that is smaller than their own
+level's spread, and along one direction the two errors add up. But such a push makes both levels
+lopsided on the same side, which honest data seldom are.
+
+1. Take two suspect directions: that in which both filters removed weight, and that in which the
+   sample filter did. The second finds clients that hide where the honest ones differ little.
+2. Along each, find each level's *lean*: how far its mean lies beyond a robust centre of that line.
+3. If both levels lean forward, move their weights toward those centres, by no more than a
+   multiple of the smaller lean. Data that lean at one level only are left alone.
+4. Average the two results, favouring the direction with the larger leans.
+
+This step is the project's own; the robust centre is Huber's, with a steeper fall.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedrobust.estimation import tuning
+from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.groups import group_sums, normalised
+from fedrobust.estimation.spectral.anchors import Anchored, shrinkage
+
+
+class _Line(NamedTuple):
+    """One level's points along a direction. The `centred` weights have no lean."""
+
+    spread: float
+    lean: float
+    centred: Vector
+
+
+def filter_jointly(
+    batches: Anchored, means: Matrix, prior: Vector, clients: Vector, samples: Vector
+) -> tuple[Vector, Vector]:
+    """New weights for the clients and for each batch's samples.
+
+    `means` are the batches' means under `samples`. `prior` is what the client filter began with.
+    """
+    points, sizes, live = batches.points, batches.sizes, np.isfinite(batches.distances)
+    owners, distances = np.repeat(clients, sizes), np.where(live, batches.distances, 0)
+    rows, offsets = owners * samples, means - clients.astype(means.dtype) @ means
+
+    lost = _clipped(owners * normalised(live * 1.0, sizes) - rows, distances, rows).astype(
+        points.dtype
+    )
+    by_samples = lost @ points - group_sums(lost, sizes) @ means
+    lengths = np.linalg.norm(offsets, axis=1)
+    by_clients = (
+        _clipped(prior / prior.sum() - clients, lengths, clients).astype(points.dtype) @ offsets
+    )
+
+    fading_in = (1 - tuning.JOINT_RAMP, 1 + tuning.JOINT_RAMP)
+    per_client = _rms(distances, rows) / np.count_nonzero(prior) ** 0.5
+    odds, client_moves, sample_moves = [], [], []
+    for direction in (by_samples + by_clients, by_samples):
+        direction = direction / (np.linalg.norm(direction) or 1)
+        between = _line(offsets @ direction, clients)
+        within = _line(points @ direction - np.repeat(means @ direction, sizes), rows)
+        move = tuning.JOINT_MOVE * min(between.lean, within.lean)
+        if move > 0:
+            # Sampling alone can spread the batches' means this far along a chosen direction (the
+            # edge of Marchenko and Pastur's law). Below it, the clients' lean is chance.
+            noise = (within.spread + per_client) * (clients @ (1 / sizes)) ** 0.5
+            trust = np.interp(between.spread / noise, fading_in, (0, 1))
+            odds.append((between.lean * within.lean) ** 2)
+            client_moves.append(trust * min(move / between.lean, 1) * (between.centred - clients))
+            centred = normalised(within.centred, sizes)
+            sample_moves.append(trust * min(move / within.lean, 1) * (centred - samples))
+    if not sum(odds) > 0:
+        return clients, samples
+    return (
+        clients + np.average(client_moves, axis=0, weights=odds),
+        normalised(samples + np.average(sample_moves, axis=0, weights=odds), sizes),
+    )
+
+
+def _clipped(losses: Vector, distances: Vector, weights: Vector) -> Vector:
+    """Count each point as if no further out than is usual, so that none sets the direction."""
+    return losses * shrinkage(distances, _rms(distances, weights))
+
+
+def _line(positions: Vector, weights: Vector) -> _Line:
+    spread, centred = _rms(positions, weights), weights
+    for _ in range(tuning.JOINT_STEPS if spread else 0):
+        gaps = np.abs(positions - centred @ positions)
+        centred = weights * shrinkage(gaps, tuning.JOINT_REACH * spread) ** 2
+        centred /= centred.sum()
+    return _Line(spread, float((weights - centred) @ positions), centred)
+
+
+def _rms(values: Vector, weights: Vector) -> float:
+    return float(weights @ values.astype(np.float64) ** 2) ** 0.5
