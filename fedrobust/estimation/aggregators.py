@@ -1,13 +1,12 @@
 """The two estimators, as configured callables."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from fedrobust.estimation.arrays import Vector
-from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.estimate import Estimate
 from fedrobust.estimation.inputs import check_batch_size, check_options, read_clients, read_trusted
-from fedrobust.estimation.pipeline import Plan, estimate
+from fedrobust.estimation.pipeline import estimate_table
+from fedrobust.estimation.plan import System
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,8 @@ class SoSA:
     epsilon : float in [0, 0.5) or "auto"
         The largest share of Byzantine clients.
     solver : {"auto", "sdp", "spectral"}
-        "auto" takes the SDP for up to 12 clients and a fixed `epsilon`.
+        "sdp" proves a smaller ratio, for up to 40 clients. "auto" is "spectral", which is nearer
+        the honest mean under ordinary attacks and under none.
     alpha : float in [0, 0.5) or "auto"
         With `sigma`: an honest client's mean lies within √alpha · sigma of the true one.
     sigma : float, optional
@@ -33,6 +33,7 @@ class SoSA:
     alpha: float | Literal["auto"] = field(default=0.0, kw_only=True)
     sigma: float | None = field(default=None, kw_only=True)
     batch_size: int | None = field(default=None, kw_only=True)
+    _system: ClassVar[System] = System.A
 
     def __post_init__(self) -> None:
         check_options(self.epsilon, self.alpha, self.solver, self.sigma)
@@ -46,7 +47,7 @@ class SoSA:
         updates : array of shape (N, d), N vectors, or N batches of shape (n_i, d)
             A batch counts as its mean.
         trusted : array of shape (m, d), optional
-            At least 4 clean samples with the same mean, to test the estimate against.
+            At least 4 clean samples with the same mean, to test and to steer the estimate.
         """
         table = read_clients(updates, "updates", needs_batches=False)
         return estimate_table(self, table, trusted=read_trusted(trusted, table.dimension))
@@ -63,7 +64,7 @@ class SoSB:
     alpha : float in [0, 0.5) or "auto"
         The largest share of poisoned samples in an honest client's batch.
     solver : {"auto", "sdp", "spectral"}
-        "auto" takes the SDP for up to 16 samples in all and fixed shares.
+        "sdp" proves a smaller ratio, for up to 64 samples in all. "auto" is "spectral".
     sigma : float, optional
         A bound on the spread of the clean samples, to use the paper's own constraints.
     """
@@ -72,6 +73,7 @@ class SoSB:
     alpha: float | Literal["auto"] = 0.1
     solver: Literal["auto", "sdp", "spectral"] = "auto"
     sigma: float | None = field(default=None, kw_only=True)
+    _system: ClassVar[System] = System.B
 
     def __post_init__(self) -> None:
         check_options(self.epsilon, self.alpha, self.solver, self.sigma)
@@ -83,27 +85,7 @@ class SoSB:
         ----------
         batches : array of shape (N, n, d), or N arrays of shape (n_i, d)
         trusted : array of shape (m, d), optional
-            At least 4 clean samples with the same mean, to test the estimate against.
+            At least 4 clean samples with the same mean, to test and to steer the estimate.
         """
         table = read_clients(batches, "batches", needs_batches=True)
         return estimate_table(self, table, trusted=read_trusted(trusted, table.dimension))
-
-
-def estimate_table(
-    aggregator: SoSA | SoSB,
-    table: Table,
-    *,
-    shares: Vector | None = None,
-    trusted: Table | None = None,
-) -> Estimate:
-    """Run an aggregator on views. `shares` scale the clients' weights before the certificate."""
-    batch_size = None
-    if isinstance(aggregator, SoSA):
-        batch_size = int(aggregator.batch_size or table.sizes.min())
-        table = table.of_means()
-    epsilon, alpha = (
-        None if isinstance(share, str) else float(share)
-        for share in (aggregator.epsilon, aggregator.alpha)
-    )
-    plan = Plan(epsilon, alpha, aggregator.solver, aggregator.sigma, batch_size)
-    return estimate(plan, table, shares, trusted)

@@ -9,7 +9,14 @@ from fedrobust.estimation.arrays import Indices
 
 def most_corrupt(share: float, total: int) -> int:
     """⌈share · total⌉, kept below half. Rounding up lets 3 clients at ε = 0.2 survive 1."""
+    # The small factor keeps a product such as 0.07 · 100 = 7.000000000000001 from becoming 8.
     return min(math.ceil(share * total * (1 - 1e-9)), (total - 1) // 2)
+
+
+def share_covering(count: int, total: int) -> float:
+    """A round share below ½ that allows for `count` of `total`, or for as many as any can."""
+    share = math.ceil(100 * count / total - 1e-9) / 100
+    return share if share < 0.5 else max(0.499, ((total - 1) // 2) / total)
 
 
 def clean_samples(alpha: float, sizes: Indices) -> Indices:

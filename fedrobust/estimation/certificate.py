@@ -1,4 +1,4 @@
-"""The error bound that holds for any weights, whatever produced them."""
+"""The error bounds of an estimate. They are checked on the weights, whatever produced them."""
 
 import math
 from dataclasses import dataclass
@@ -27,6 +27,12 @@ class Certificate:
         SoS-B: the largest such deficit inside a batch that has weight.
     within_spread : float
         SoS-B: spread of the samples around their own batch's mean, under the final weights.
+    ratio : float
+        The estimate is at most this many spreads from the mean of every set of at least `honest`
+        clients, each set's own spread being meant. Layers count in the units of `report.scales`,
+        while all other fields are in the model's own. Infinite if nothing was proved.
+    shortened : float
+        How far a strategy's memory pulled the result back from the weighted mean.
     """
 
     honest: int
@@ -34,6 +40,8 @@ class Certificate:
     spread: float
     sample_deficit: float = 0.0
     within_spread: float = 0.0
+    ratio: float = math.inf
+    shortened: float = 0.0
 
     def error_bound(self, honest_spread: float, honest_within: float = 0.0) -> float:
         """Bound the distance to the mean of any honest set with at most these spreads.
@@ -52,7 +60,7 @@ class Certificate:
         overlap, sample_overlap = 1 - self.deficit, 1 - self.sample_deficit
         if min(overlap, sample_overlap) <= 0:
             return math.inf
-        bound = 0.0
+        bound = self.shortened
         # A term with no deficit is zero even when its spread is infinite.
         if self.deficit:
             bound += math.sqrt(self.deficit / overlap) * (self.spread + honest_spread)

@@ -48,6 +48,11 @@ def smallest(values: Vector, sizes: Indices, ranks: Indices) -> Vector:
     return np.take(sorted_in_groups(values, sizes), np.cumsum(sizes) - sizes + ranks - 1)
 
 
+def group_medians(values: Vector, sizes: Indices) -> Vector:
+    """Each group's lower median."""
+    return values if len(values) == len(sizes) else smallest(values, sizes, (sizes + 1) // 2)
+
+
 def split(values: Matrix, sizes: Indices) -> list[Matrix]:
     return np.split(values, np.cumsum(sizes)[:-1])
 

@@ -1,142 +1,195 @@
-"""From a table to an estimate: cloud → weights → certificate → weighted sum."""
+"""From a table to an estimate: table → cloud → weights → proof → weighted sum.
 
-import math
+`survey` and `conclude` are the two passes over the data. `weigh`, between them, works on the small
+cloud alone. A strategy calls the three itself, so that its memory can look at the cloud and at the
+weights. `estimate_table` calls them in a row.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Vector
-from fedrobust.estimation.cloud.embedding import Cloud, solve_in_sound_frame
+from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.estimation.budget import clean_samples, most_corrupt
+from fedrobust.estimation.cloud.cloud import Cloud
+from fedrobust.estimation.cloud.embedding import Budgets, embed
+from fedrobust.estimation.cloud.measuring import Source
+from fedrobust.estimation.cloud.nearness import near_rows
+from fedrobust.estimation.cloud.shortening import shorten
 from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.estimate import Estimate
-from fedrobust.estimation.groups import split
+from fedrobust.estimation.groups import group_sums, split
+from fedrobust.estimation.knowledge import Knowledge
+from fedrobust.estimation.plan import Options, Plan, System
 from fedrobust.estimation.problem import Problem, Weighting
-from fedrobust.estimation.selection import search, tester
-from fedrobust.estimation.selection.alarm import count_suspects
-from fedrobust.estimation.solving import Solution, solve
+from fedrobust.estimation.selection import tester
+from fedrobust.estimation.selection.advice import Advice, advise
+from fedrobust.estimation.selection.search import choose_shares
+from fedrobust.estimation.solving import Candidate, Fit, prove
 from fedrobust.estimation.sos import sdp
-from fedrobust.estimation.sos.paper_bounds import bounds_a, bounds_b, widened_epsilon
+from fedrobust.estimation.sos.proof import Proof, proved
+from fedrobust.estimation.steering import judged_points, steer
+
+_MISSED_BOUNDS = (
+    "no weights were found that meet the paper's bound for this sigma, so the least spread was "
+    "sought instead; sigma, alpha or epsilon is too small, or there are too few clients for the "
+    "dimension"
+)
+_NOTHING_KNOWN = Knowledge()
 
 
 @dataclass(frozen=True)
-class Plan:
-    """An aggregator's settings. A share of None is searched for. System B has no `batch_size`."""
+class Solution:
+    """The final weights with their proof, and how they came about."""
 
-    epsilon: float | None
-    alpha: float | None
+    plan: Plan
+    proof: Proof
+    alpha: float
     solver: str
-    sigma: float | None
-    batch_size: int | None
-
-    def budgets(self, epsilon: float, alpha: float) -> tuple[float, float]:
-        """The shares of clients and of samples that may be dropped."""
-        if self.batch_size is None:
-            return epsilon, alpha
-        return widened_epsilon(epsilon, alpha, self.batch_size) if self.sigma else epsilon, 0.0
+    notes: tuple[str, ...]
+    suggested_epsilon: float | None
+    verified: bool | None
 
     @property
-    def largest(self) -> tuple[float, float]:
-        epsilon, alpha = (search.LARGEST if x is None else x for x in (self.epsilon, self.alpha))
-        return epsilon, alpha
+    def weighting(self) -> Weighting:
+        return self.proof.weighting
 
 
-def estimate(plan: Plan, table: Table, shares: Vector | None, trusted: Table | None) -> Estimate:
-    if plan.batch_size is not None and plan.sigma is None:
-        plan = replace(plan, alpha=0.0)  # The least spread covers any mean shift.
-    if plan.solver == "sdp":
+def estimate_table(
+    aggregator: Options, table: Table, *, shares: Vector | None = None, trusted: Table | None = None
+) -> Estimate:
+    return conclude(weigh(aggregator, survey(aggregator, table, trusted), Knowledge(shares)))
+
+
+@np.errstate(all="ignore")  # Hostile values overflow, and their rows are dropped.
+def survey(
+    aggregator: Options,
+    table: Table,
+    trusted: Table | None = None,
+    landmarks: Table | None = None,
+    *,
+    may_raise_epsilon: bool = False,
+) -> Cloud:
+    """Reduce the table to a cloud. Raises `NoUsableRows` if every client is rejected.
+
+    With `may_raise_epsilon`, a minority that stands apart loses its weight even if it is more than
+    ε allows. `landmarks` are rows from which the clients' distances are wanted.
+    """
+    plan = Plan.of(aggregator, int(table.sizes.min()))
+    table = table.of_means() if plan.system is System.A else table
+    if plan.wants_sdp:
         sdp.check_size(table)
-    elif plan.solver == "auto" and None not in (plan.epsilon, plan.alpha) and sdp.is_cheap(table):
-        plan = replace(plan, solver="sdp")
-    notes: list[str] = []
-    if trusted is not None and trusted.rows < tester.MIN_SAMPLES:
-        notes.append(f"{tester.too_few(trusted.rows)}; went on without them")
-        trusted = None
+    source = Source(table, trusted and tester.condensed(trusted), landmarks, plan.batch_size)
+    epsilon, alpha = plan.budgets(*plan.largest)
+    budgets = Budgets(epsilon, alpha, may_raise_epsilon and epsilon > 0)
+    return embed(source, budgets, by_layer=plan.sigma is None)  # sigma is in the model's units.
 
-    def run(cloud: Cloud) -> tuple[Vector, tuple[Solution, bool | None]]:
-        solution, verified = _search(plan, cloud)
-        return solution.weighting.rows, (solution, verified)
 
-    cloud, (solution, verified) = solve_in_sound_frame(
-        table, trusted and tester.condensed(trusted), *plan.budgets(*plan.largest), run
-    )
-    weighting, problem = solution.weighting, solution.problem
-    if shares is not None and weighting.clients @ shares > 0:
-        clients = weighting.clients * shares / (weighting.clients @ shares)
-        weighting = Weighting(problem, clients, weighting.samples)
-    notes += solution.notes
-    if verified is False:
-        notes.append("no estimate passed the test on the trusted samples")
-    with np.errstate(all="ignore"):
-        suggestion = None if plan.epsilon is None else _suggest_epsilon(weighting, notes)
-        certificate = weighting.certificate()
+@np.errstate(all="ignore")
+def weigh(aggregator: Options, cloud: Cloud, knowledge: Knowledge = _NOTHING_KNOWN) -> Solution:
+    """Filter the clients, prove the ratio, and steer the weights by what is known."""
+    plan, notes = Plan.of(aggregator, cloud.source.smallest_batch), []
+    if 0 < len(cloud.trusted) < tester.MIN_SAMPLES:
+        notes.append(f"{tester.too_few(len(cloud.trusted))}; went on without them")
+        cloud = replace(cloud, trusted=cloud.trusted[:0])
+    judged = _as_judged(cloud, knowledge)
+
+    candidate, verified = choose_shares(plan, _widest_problem(plan, judged, knowledge))
+    advice = advise(candidate.weighting, plan)
+    if advice and cloud.may_raise_epsilon and advice.epsilon > candidate.weighting.problem.epsilon:
+        raised = replace(plan, epsilon=advice.epsilon, alpha=candidate.alpha)
+        candidate, verified = choose_shares(raised, _widest_problem(raised, judged, knowledge))
+    proof, sdp_failure = prove(plan, candidate)
+    proof = _steered(proof, cloud, knowledge)
+
+    notes += _notes(candidate, sdp_failure, verified, advice)
+    solver = "sdp" if plan.wants_sdp and not sdp_failure else "spectral"
+    suggestion = advice.epsilon if advice else None
+    return Solution(plan, proof, candidate.alpha, solver, tuple(notes), suggestion, verified)
+
+
+@np.errstate(all="ignore")
+def conclude(solution: Solution, shortened: tuple[int, float] | None = None) -> Estimate:
+    """Form the weighted mean and its certificate.
+
+    `shortened` is a landmark and a fraction: only so much of the way from it to the mean is taken.
+    """
+    weighting, problem = solution.weighting, solution.weighting.problem
+    mean, ratio, pulled_back = problem.cloud.mean(weighting.rows), solution.proof.ratio, 0.0
+    if shortened is not None:
+        judged_distance, pulled_back = shorten(mean, problem.cloud, *shortened)
+        ratio = solution.proof.ratio_if_moved(judged_distance)
     return Estimate(
-        cloud.mean(table, weighting.rows),
+        mean,
         weighting.clients,
-        None if plan.batch_size else _sample_weights(weighting),
-        cloud.rejected,
+        _sample_weights(weighting) if solution.plan.system is System.B else None,
+        problem.cloud.rejected,
         problem.epsilon,
         solution.alpha,
         solution.solver,
-        certificate,
-        tuple(notes),
-        suggestion,
-        verified,
+        weighting.certificate(ratio, pulled_back),
+        solution.notes,
+        solution.suggested_epsilon,
+        solution.verified,
     )
 
 
-def _search(plan: Plan, cloud: Cloud) -> tuple[Solution, bool | None]:
-    """Choose α under the largest ε, and then ε. A share that is given is the only guess."""
-    epsilon, alpha = plan.largest
-    alphas = [alpha] if plan.alpha is not None else search.guesses(cloud.sizes.tolist())
-    if plan.batch_size is not None and plan.alpha is None:
-        # A mean shift only loosens the bound, so take the least that the data meet.
-        for shift in reversed(search.GRID):
-            solution, verified = _search(replace(plan, alpha=shift), cloud)
-            if solution.meets_bounds:
-                break
-        return solution, verified
-    candidates = _candidates(plan, cloud, [(epsilon, guess) for guess in alphas])
-    solution, verified = search.choose(candidates, search.Level.SAMPLES, cloud.trusted)
-    if plan.epsilon is not None:
-        return solution, verified
-    smaller = search.guesses([int(cloud.usable.sum())])[1:]
-    candidates = _candidates(plan, cloud, [(guess, solution.alpha) for guess in smaller])
-    return search.choose([solution, *candidates], search.Level.CLIENTS, cloud.trusted)
-
-
-def _candidates(plan: Plan, cloud: Cloud, guesses: list[tuple[float, float]]) -> list[Solution]:
-    """A solution for each guess, but for those that the far rows alone refute."""
-    solutions = []
-    for epsilon, alpha in guesses:
-        problem = Problem(cloud, *plan.budgets(epsilon, alpha))
-        if problem.live.sum() < problem.honest:
-            break
-        bounds = None
-        if plan.sigma is not None and plan.batch_size is not None:
-            bounds = bounds_a(problem, plan.sigma, alpha, plan.batch_size)
-        elif plan.sigma is not None:
-            bounds = bounds_b(problem, plan.sigma)
-        solutions.append(solve(problem, plan.solver == "sdp", bounds, alpha))
-    return solutions
-
-
-def _suggest_epsilon(weighting: Weighting, notes: list[str]) -> float | None:
-    problem = weighting.problem
-    clients = problem.honest + problem.attackers
-    most = (clients - 1) // 2
-    if problem.attackers == most:
-        return None
-    far = clients - int(problem.live.sum())
-    suspects = far + count_suspects(weighting.batch_means, problem.live, problem.attackers - far)
-    if suspects <= problem.attackers:
-        return None
-    # One to spare, since attackers that hide are not counted.
-    suggestion = min(math.ceil(100 * min(suspects + 1, most) / clients - 1e-9) / 100, 0.499)
-    notes.append(
-        f"{suspects} of {clients} clients stand apart from the rest: more attackers than "
-        f'epsilon={problem.epsilon:.3g} allows; set epsilon={suggestion:g} or "auto"'
+def _as_judged(cloud: Cloud, knowledge: Knowledge) -> Cloud:
+    """The cloud without the differences that example counts and vouched clients explain."""
+    if cloud.has_batches:
+        return cloud
+    valid = cloud.in_range & knowledge.admits(len(cloud.sizes))
+    shares, vouched = knowledge.shares, knowledge.vouched
+    return cloud.with_points(
+        judged_points(cloud.points, valid, shares=shares, vouched=vouched, origins=cloud.landmarks)
     )
-    return suggestion
+
+
+def _widest_problem(plan: Plan, cloud: Cloud, knowledge: Knowledge) -> Problem:
+    epsilon, alpha = plan.budgets(*plan.largest)
+    count, clean = int(cloud.usable.sum()), clean_samples(alpha, cloud.sizes)
+    admitted = knowledge.admits(len(cloud.sizes))
+    near = near_rows(cloud, admitted, clean, count - most_corrupt(epsilon, count))
+    if knowledge.vouched is not None:
+        near |= cloud.in_range & np.repeat(knowledge.vouched, cloud.sizes)
+    standing = np.ones(len(admitted)) if knowledge.standing is None else knowledge.standing
+    readmitted: Mask = ~admitted & (group_sums(near, cloud.sizes) > 0)
+    return Problem(cloud, near, np.where(readmitted, 1.0, standing), epsilon, alpha)
+
+
+def _steered(proof: Proof, cloud: Cloud, knowledge: Knowledge) -> Proof:
+    """Move the weights by what is known, and prove them again on the replies as they were sent."""
+    before = proof.weighting
+    weighting = before
+    if before.problem.cloud is not cloud:
+        weighting = replace(before, problem=replace(before.problem, cloud=cloud))
+    clients = steer(
+        weighting.batch_means,
+        weighting.clients,
+        weighting.problem.live,
+        weighting.problem.attackers,
+        shares=knowledge.shares,
+        vouched=knowledge.vouched,
+        trusted=cloud.trusted,
+        origins=cloud.landmarks,
+        standing=knowledge.standing,
+    )
+    if weighting is before and np.array_equal(clients, before.clients):
+        return proof
+    return proved(replace(weighting, clients=clients))
+
+
+def _notes(
+    candidate: Candidate, sdp_failure: str | None, verified: bool | None, advice: Advice | None
+) -> list[str]:
+    notes = [_MISSED_BOUNDS] if candidate.fit is Fit.MISSES_BOUNDS else []
+    if sdp_failure:
+        notes.append(f"{sdp_failure}; used the spectral solver")
+    if verified is False:
+        notes.append("no estimate passed the test on the trusted samples")
+    if advice:
+        notes.append(advice.note(candidate.weighting.problem.epsilon))
+    return notes
 
 
 def _sample_weights(weighting: Weighting) -> list[Vector]:

@@ -1,24 +1,38 @@
 """A solver's task, its answer, and the certificate of that answer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
-from fedrobust.estimation.budget import clean_samples, most_corrupt
+from fedrobust.estimation.budget import clean_samples, most_corrupt, share_covering
 from fedrobust.estimation.certificate import Certificate, batch_deficits, overlap_deficit
+from fedrobust.estimation.cloud.cloud import Cloud, RawView
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
-from fedrobust.estimation.cloud.embedding import Cloud
-from fedrobust.estimation.groups import group_sums, weighted_sums
+from fedrobust.estimation.groups import group_sums, normalised, weighted_sums
+
+_WILD = 5.0  # in radii of the k-th tightest batch; it affects the certificate alone
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A cloud and its budgets. System A is the case of one row per client."""
+    """A cloud and its budgets. System A is the case of one row per client.
+
+    Attributes
+    ----------
+    near : ndarray of shape (rows,)
+        The rows that a solver may give weight to.
+    standing : ndarray of shape (N,)
+        A prior weight from earlier rounds: at most 1, and positive for every live client.
+    epsilon, alpha : float
+        The shares of clients, and of each batch, that may be thrown away.
+    """
 
     cloud: Cloud
+    near: Mask
+    standing: Vector
     epsilon: float
     alpha: float
 
@@ -38,11 +52,23 @@ class Problem:
     @cached_property
     def live(self) -> Mask:
         """The clients that have enough near samples to be honest."""
-        return (group_sums(self.cloud.near, self.cloud.sizes) >= self.clean) & self.cloud.usable
+        return (group_sums(self.near, self.cloud.sizes) >= self.clean) & self.cloud.usable
 
     @cached_property
     def live_rows(self) -> Mask:
-        return self.cloud.near & np.repeat(self.live, self.cloud.sizes)
+        return self.near & np.repeat(self.live, self.cloud.sizes)
+
+    def covering_the_dropped(self) -> "Problem":
+        """With ε raised, if need be, so that every client that is not live may be an attacker."""
+        clients, live = self.honest + self.attackers, int(self.live.sum())
+        if live >= self.honest:
+            return self
+        return replace(self, epsilon=share_covering(clients - live, clients))
+
+    @property
+    def best_ratio(self) -> float:
+        """ρ = √(f/(N − 2f)): no rule can promise a smaller error, in honest spreads."""
+        return math.sqrt(self.attackers / (self.honest - self.attackers))
 
     @cached_property
     def odds(self) -> tuple[float, float]:
@@ -55,7 +81,7 @@ class Problem:
         """What a unit of between- and of within-batch variance adds to the squared error."""
         sizes, clean = self.cloud.sizes[self.live], self.clean[self.live]
         within = float(np.mean((sizes - clean) / (2 * clean - sizes)))
-        return self.attackers / (self.honest - self.attackers), within
+        return self.best_ratio**2, within
 
 
 @dataclass(frozen=True)
@@ -83,34 +109,87 @@ class Weighting:
 
     @cached_property
     def between(self) -> float:
+        """The largest variance, in any direction, of the batch means."""
         scatter = Scatter.pooled(self.batch_means, self.clients)
-        return top_eigenvalue_bound(scatter) + self.problem.cloud.rounding(self.rows)
+        return top_eigenvalue_bound(scatter) + self._rounding(self.problem.cloud.lengths)
 
     @cached_property
     def within(self) -> float:
+        """The same of the samples around their own batch's mean."""
         cloud = self.problem.cloud
-        if len(cloud.points) == len(cloud.sizes):
+        if not cloud.has_batches:
             return 0.0
         scatter = Scatter(cloud.points, self.rows, cloud.sizes)
-        return top_eigenvalue_bound(scatter) + cloud.rounding(self.rows)
+        return top_eigenvalue_bound(scatter) + self._rounding(cloud.lengths)
 
     @cached_property
     def pooled(self) -> float:
+        """The same of all samples around the common mean."""
         return top_eigenvalue_bound(Scatter.pooled(self.problem.cloud.points, self.rows))
 
-    def certificate(self) -> Certificate:
+    def completed(self) -> "Weighting":
+        """With equal weights in the batches that have none, so that each has a mean to check."""
+        cloud = self.problem.cloud
+        is_empty = np.repeat(group_sums(self.samples, cloud.sizes) == 0, cloud.sizes)
+        filled = normalised(np.where(is_empty, cloud.in_range, self.samples), cloud.sizes)
+        return replace(self, samples=filled) if is_empty.any() else self
+
+    def certificate(self, ratio: float, shortened: float) -> Certificate:
         problem, cloud = self.problem, self.problem.cloud
+        tame = self._without_wild_batches()
         deficits = batch_deficits(self.samples, cloud.sizes, problem.clean)
         return Certificate(
             problem.honest,
-            overlap_deficit(self.clients[cloud.usable], problem.honest),
-            math.sqrt(self.between) / cloud.frame.scale,
-            float(deficits[self.clients > 0].max()),
-            math.sqrt(self.within) / cloud.frame.scale,
+            overlap_deficit(tame.clients[cloud.usable], problem.honest),
+            self._raw_between(),
+            float(deficits[tame.clients > 0].max(initial=0)),
+            tame._raw_within(),
+            ratio,
+            shortened,
         )
+
+    def _without_wild_batches(self) -> "Weighting":
+        """These weights, less those of batches that scatter far more than the others.
+
+        The proof may give weight to such a batch if its mean is ordinary. Counting that weight as
+        lying outside every honest set keeps the error bound true, and the batch's spread out of it.
+        """
+        cloud, means = self.problem.cloud, self.batch_means
+        if not cloud.has_batches:
+            return self
+        squares = group_sums(self.samples * cloud.lengths, cloud.sizes)
+        scatter = np.maximum(squares - np.einsum("ij,ij->i", means, means), 0)
+        usual = np.sort(scatter[self.problem.live])[self.problem.honest - 1]
+        is_tame = self.problem.live & (scatter <= _WILD**2 * usual + cloud.rounding * squares)
+        return replace(self, clients=self.clients * is_tame) if self.clients @ ~is_tame else self
+
+    def _raw_between(self) -> float:
+        """The spread of the batch means, in the model's own units."""
+        cloud, raw = self.problem.cloud, self.problem.cloud.raw
+        if raw is None:
+            return math.sqrt(self.between) / cloud.frame.scale
+        means = raw.points
+        if cloud.has_batches:
+            means = weighted_sums(raw.points, self.samples, cloud.sizes)
+        return self._raw_spread(Scatter.pooled(means, self.clients), raw)
+
+    def _raw_within(self) -> float:
+        """The spread of the samples around their own batch's mean, in the model's own units."""
+        cloud, raw = self.problem.cloud, self.problem.cloud.raw
+        if raw is None or not cloud.has_batches:
+            return math.sqrt(self.within) / cloud.frame.scale
+        return self._raw_spread(Scatter(raw.points, self.rows, cloud.sizes), raw)
+
+    def _raw_spread(self, scatter: Scatter, raw: RawView) -> float:
+        variance = top_eigenvalue_bound(scatter, raw.stretch) + self._rounding(raw.lengths)
+        return math.sqrt(variance) * raw.unit
+
+    def _rounding(self, lengths: Vector) -> float:
+        """An allowance for what rounding in the products may have taken off a variance."""
+        return self.problem.cloud.rounding * float(self.rows @ lengths)
 
 
 def batch_means(cloud: Cloud, sample_weights: Vector) -> Matrix:
-    if len(cloud.points) == len(cloud.sizes):
+    if not cloud.has_batches:
         return cloud.points
     return weighted_sums(cloud.points, sample_weights, cloud.sizes)

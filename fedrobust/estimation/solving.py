@@ -1,53 +1,85 @@
-"""Solve one problem with the chosen solver, and fall back where it fails."""
+"""Solve one problem with the chosen solver, and fall back on the filter where the SDP fails."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 
+from fedrobust.estimation.plan import Plan, System
 from fedrobust.estimation.problem import Problem, Weighting
-from fedrobust.estimation.sos.paper_bounds import Bounds
-from fedrobust.estimation.sos.sdp import SolverFailed, solve_sdp
+from fedrobust.estimation.sos.paper_bounds import Bounds, bounds_a, bounds_b
+from fedrobust.estimation.sos.proof import Proof, made_safe
+from fedrobust.estimation.sos.sdp import SolverFailed, minimax_proof, solve_sdp
 from fedrobust.estimation.spectral.solver import solve_spectral, uniform
 
-_RELAXED = 1.5  # The variance under the weights also counts how the pseudo-distribution varies.
-_UNMET = (
-    "no weights were found that meet the paper's bound for this sigma, so the least spread was "
-    "sought instead; sigma, alpha or epsilon is too small, or there are too few clients for the "
-    "dimension"
-)
+# The SDP bounds the sets' own variances. The variance under its weights also counts how the sets'
+# means differ, so it may be this many times the bound.
+_RELAXED = 1.5
+
+
+class Fit(Enum):
+    """How weights stand to the paper's bounds on the variances, which need `sigma`."""
+
+    NO_BOUNDS = auto()
+    MEETS_BOUNDS = auto()
+    MISSES_BOUNDS = auto()
 
 
 @dataclass(frozen=True)
-class Solution:
+class Candidate:
+    """The weights for one guess of ε and α, before the proof."""
+
     weighting: Weighting
-    solver: str
-    notes: tuple[str, ...]
-    alpha: float
-
-    @property
-    def problem(self) -> Problem:
-        return self.weighting.problem
-
-    @property
-    def meets_bounds(self) -> bool:
-        return _UNMET not in self.notes
+    alpha: float  # as guessed: for system A, the shift of the means behind the bounds
+    fit: Fit
+    sdp_failure: str | None = None
 
 
-def solve(problem: Problem, use_sdp: bool, bounds: Bounds | None, alpha: float) -> Solution:
-    """`alpha` is only reported: for system A it is the mean shift behind the `bounds`."""
-    choices = solve_spectral(problem)
-    admitted = next(filter(bounds.admit, [uniform(problem), *choices]), None) if bounds else None
-    guess = admitted or choices[0]
-    notes = (_UNMET,) if bounds and not admitted else ()
-    if not use_sdp:
-        return Solution(guess, "spectral", notes, alpha)
+def solve(plan: Plan, problem: Problem, alpha: float) -> Candidate:
+    """Weights that meet the paper's bounds if there are any, and else ones with a small spread."""
+    choices, bounds = solve_spectral(problem), _bounds(plan, problem, alpha)
+    candidate = Candidate(choices[0], alpha, Fit.MISSES_BOUNDS if bounds else Fit.NO_BOUNDS)
+    if bounds and (admitted := next(filter(bounds.admit, [uniform(problem), *choices]), None)):
+        candidate = Candidate(admitted, alpha, Fit.MEETS_BOUNDS)
+    return _relaxed(candidate, bounds) if plan.wants_sdp else candidate
+
+
+def prove(plan: Plan, candidate: Candidate) -> tuple[Proof, str | None]:
+    """The final weights across clients with their ratio, and why the SDP failed, if it did."""
+    weighting, failure = candidate.weighting.completed(), candidate.sdp_failure
+    if not plan.wants_sdp or failure or candidate.fit is Fit.MEETS_BOUNDS:
+        return made_safe(weighting), failure
+    try:
+        proof = minimax_proof(weighting)
+    except SolverFailed as error:
+        return made_safe(weighting), str(error)
+    standing = weighting.problem.standing
+    if (standing[proof.weighting.clients > 0] == 1).all():
+        return proof, None
+    clients = proof.weighting.clients * standing
+    return made_safe(replace(proof.weighting, clients=clients / clients.sum())), None
+
+
+def _bounds(plan: Plan, problem: Problem, alpha: float) -> Bounds | None:
+    if plan.sigma is None:
+        return None
+    if plan.system is System.A:
+        return bounds_a(problem, plan.sigma, alpha, plan.batch_size)
+    return bounds_b(problem, plan.sigma)
+
+
+def _relaxed(guess: Candidate, bounds: Bounds | None) -> Candidate:
+    """The moment relaxation's weights, where it has a job: bounds to meet, or samples to drop."""
     if bounds:
         try:
-            answer = solve_sdp(guess, bounds)
+            answer = solve_sdp(guess.weighting, bounds)
         except SolverFailed:
-            pass  # Most likely infeasible. If SCS is at fault, it will fail again below.
+            pass  # Most likely infeasible. If the solver is at fault, it will fail again.
         else:
-            if admitted or Bounds(*(_RELAXED * bound for bound in bounds)).admit(answer):
-                return Solution(answer, "sdp", (), alpha)
+            loose = Bounds(*(_RELAXED * bound for bound in bounds))
+            if guess.fit is Fit.MEETS_BOUNDS or loose.admit(answer):
+                return replace(guess, weighting=answer, fit=Fit.MEETS_BOUNDS)
+    if not guess.weighting.problem.cloud.has_batches and guess.fit is not Fit.MEETS_BOUNDS:
+        return guess
     try:
-        return Solution(solve_sdp(guess), "sdp", notes, alpha)
+        return replace(guess, weighting=solve_sdp(guess.weighting))
     except SolverFailed as error:
-        return Solution(guess, "spectral", (*notes, f"{error}; used the spectral solver"), alpha)
+        return replace(guess, sdp_failure=str(error))

@@ -102,3 +102,28 @@ TOLERANCE_SPREADS = 2.0  # each term of the error that a candidate may have, in 
 ALARM_FAR = 5.0  # in median distances from the anchor: clients beyond this are counted
 ALARM_APART = 5.0  # in spreads of the central half: so are those this far along the top direction
 ALARM_ITERATIONS = 6  # power iterations that find that direction
+
+# The units of the layers. A layer's deviation is the clients' median distance from their middle.
+
+# A layer of w entries counts in proportion to w to this power. At 1, every entry would count the
+# same, and a small layer could be pushed far unnoticed. At ½, chance alone varies each layer's
+# share of a squared distance by about as much.
+LAYER_MASS_POWER = 0.5
+# In deviations: if the k-th nearest client is further out than this, the layer is taken to be one
+# that only some clients train, and its unit grows towards theirs.
+UNEVEN_LAYER = 3.0
+# Such a layer, and one that most clients leave alone, borrows its unit from the others. This is the
+# largest borrowed unit, as a share of the size of the layer's own entries.
+MOST_BORROWED = 0.1
+
+# In median distances: a strategy gives up clients this far out, even if they are more than f.
+HOPELESS_DISTANCE = 30.0
+
+# The proof. ρ = √(f/(N − 2f)) is the least ratio that any rule can promise.
+
+# In ρ: the filter's weights are moved until their ratio is proved to be this small. The promise
+# is 1.15, and every bit below that costs accuracy against ordinary attacks.
+PROVEN_RATIO = 1.14
+# In f·(N − 2f)/N: the centre is sought for this many more attackers than f. With exactly f plain
+# attackers, the search would otherwise have no slope to follow.
+SPARE_BUDGET = 0.12

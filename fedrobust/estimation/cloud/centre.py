@@ -16,12 +16,17 @@ from fedrobust.estimation.cloud.passes import Frame
 from fedrobust.estimation.cloud.table import SMALL_TABLE, Block, NoUsableRows, Table
 from fedrobust.estimation.groups import smallest
 
-_PILOT_COLUMNS = 128
-_GUESSES = 2
-_MEDIAN_BLOCK = 2**20
+_PILOT_COLUMNS = 128  # columns by which a row is guessed to be central
+_GUESSES = 2  # Each costs a pass over the data, and the exact median costs about ten.
+_CACHED_COLUMNS = 2**16  # So much of a few rows stays in the cache.
+_MEDIAN_BLOCK = 2**20  # values that are sorted at a time
+# Entries of this size leave room in float32 for the squares of their smallest differences, and of
+# replies that are far too long to matter.
+_SINGLE_RANGE = (1e-10, 1e8)
 
 
 def precision(table: Table) -> type[np.floating]:
+    """The type in which products are taken: float32 only where it saves time worth having."""
     is_large = table.rows * table.dimension > SMALL_TABLE
     return np.float32 if is_large and table.is_single_precision() else np.float64
 
@@ -33,17 +38,22 @@ def guessed_frames(table: Table) -> Iterator[Frame]:
     layer = int(np.argmax(table.widths))
     stride = max(table.widths[layer] // _PILOT_COLUMNS, 1)
     pilot = np.array([each[layer][-1, ::stride] for each in table.clients], dtype=np.float64)
-    distances = np.abs(pilot - _lower_median(pilot)).sum(axis=1)
+    median = _lower_median(pilot)
+    distances = np.abs(pilot - median).sum(axis=1)
     central = np.argsort(distances, kind="stable")[: len(table) // 2 + 1]
-    # Seeded by the data, so that the choice is repeatable yet is no place to aim for.
-    shuffled = np.random.default_rng(zlib.crc32(distances[central].tobytes())).permutation(central)
+    # The seed comes from the data, so the choice is repeatable but attackers cannot plan for it.
+    # Signs alone go into it, so that it is the same in any units.
+    seed = zlib.crc32((pilot[central] > median).tobytes())
+    shuffled = np.random.default_rng(seed).permutation(central)
     for trio in np.resize(shuffled, (_GUESSES, 3)):
-        yield Frame(_median_of_three(table, trio))
+        frame = Frame(_median_of_three(table, trio))
+        if frame.centre.dtype == np.float64 or _layers_fit_single(table, frame):
+            yield frame
 
 
 def _median_of_three(table: Table, trio: Indices) -> Vector:
     centre = np.empty(table.dimension, dtype=precision(table))
-    for block in table.blocks(2**16):
+    for block in table.blocks(_CACHED_COLUMNS):
         for piece in block.pieces:
             a, b, c = (table.clients[client][piece.layer][-1, piece.source] for client in trio)
             out = centre[block.columns][piece.target]
@@ -77,8 +87,40 @@ def exact_frame(table: Table, finite: Mask, kept: Indices) -> Frame:
     others = reach[reach > 0]
     unit = by_client[len(clients) // 2] or (others.min() if len(others) else 1.0)
     scale = math.ldexp(1.0, int(np.clip(-math.frexp(unit)[1], -1020, 1020)))
-    fits_single = precision(table) is np.float32 and 2**-100 < scale < 2**100
-    return Frame(centre.astype(np.float32) if fits_single else centre, scale)
+    frame = Frame(centre, scale)
+    fits_single = 2**-100 < scale < 2**100 and _layers_fit_single(table, frame)
+    return Frame(centre.astype(precision(table)), scale) if fits_single else frame
+
+
+def zoomed_out(table: Table, frame: Frame, finite: Mask, kept: Indices, needed: int) -> Frame:
+    """A frame in which the `needed` nearest clients have moderate norms, however large they are."""
+    sizes = np.concatenate(
+        [
+            np.max([np.abs(layer, dtype=np.float64).max(axis=1, initial=0) for layer in each], 0)
+            for each in table.clients
+        ]
+    )
+    sizes[~finite] = np.inf
+    unit = max(np.sort(smallest(sizes, table.sizes, kept))[needed - 1], 2 / frame.scale)
+    return Frame(frame.centre.astype(np.float64), 2.0 ** -min(np.frexp(unit)[1].item(), 1020))
+
+
+def magnitudes(table: Table, frame: Frame) -> Vector:
+    """The root mean square of the centre's entries in each layer, in the frame's units."""
+    sizes = np.zeros(len(table.layers))
+    for block in table.blocks(_CACHED_COLUMNS):
+        squares = np.square(frame.centre[block.columns] * np.float64(frame.scale), dtype=np.float64)
+        for piece in block.pieces:
+            sizes[piece.layer] += squares[piece.target].sum()
+    return np.asarray(np.sqrt(sizes / np.maximum(table.widths, 1)))
+
+
+def _layers_fit_single(table: Table, frame: Frame) -> bool:
+    """Whether float32 products resolve every layer, since all share the frame's one scale."""
+    if len(table.layers) == 1:
+        return True
+    sizes, (low, high) = magnitudes(table, frame), _SINGLE_RANGE
+    return bool(((sizes == 0) | ((low < sizes) & (sizes < high))).all())
 
 
 def _read(table: Table, block: Block) -> Matrix:

@@ -14,7 +14,7 @@ _LANCZOS_STEPS = 64
 # After 64 steps from a random start, Lanczos is more than 5% short with probability below
 # 1.648·√r·exp(−√0.05·127) < 1e-12·√r (Kuczyński and Woźniakowski, 1992).
 _LANCZOS_SHORTFALL = 0.05
-_CHUNK_VALUES = 2**19
+_CHUNK_VALUES = 2**19  # values that are centred at a time, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -58,24 +58,30 @@ class Scatter:
         return total
 
 
-def top_eigenvalue_bound(scatter: Scatter) -> float:
-    """The largest eigenvalue, or for a huge matrix an upper bound on it."""
+def top_eigenvalue_bound(scatter: Scatter, stretch: Vector | None = None) -> float:
+    """The largest eigenvalue, or for a huge matrix an upper bound on it.
+
+    `stretch` multiplies the points' coordinates, which saves a copy of them. It is at most 1.
+    """
     rows, width = scatter.points.shape
+    stretch = np.ones(width) if stretch is None else stretch
     if rows < width and len(scatter.sizes) == 1 and rows <= _EXACT_COORDINATES:
         roots = np.sqrt(scatter.weights)[:, None]
-        deviations = roots * scatter.centre(scatter.points.astype(np.float64))
+        deviations = roots * scatter.centre(scatter.points * stretch)
         return max(float(np.linalg.eigvalsh(deviations @ deviations.T)[-1]), 0.0)
     if width <= _EXACT_COORDINATES:
-        return max(float(np.linalg.eigvalsh(scatter.covariance())[-1]), 0.0)
-    # The seed depends on every bit of the weights, so no direction is hidden from the start.
+        covariance = stretch * scatter.covariance() * stretch[:, None]
+        return max(float(np.linalg.eigvalsh(covariance)[-1]), 0.0)
+    # The seed depends on every bit of the weights, so attackers cannot plan to lie at right
+    # angles to the start.
     rng = np.random.default_rng(zlib.crc32(np.sort(scatter.weights).tobytes()))
     basis, images = np.zeros((2, _LANCZOS_STEPS, width))
     vector: Vector = rng.standard_normal((width,))
     for step in range(_LANCZOS_STEPS):
-        for _ in range(2):  # Once is not enough after cancellation.
+        for _ in range(2):  # Orthogonalise twice, as cancellation spoils the first try.
             vector = vector - basis.T @ (basis @ vector)
             vector /= np.linalg.norm(vector) or math.inf
         basis[step] = vector
-        direction = vector.astype(scatter.points.dtype)[:, None]
-        vector = images[step] = scatter.pull_back(scatter.project(direction))[:, 0]
+        direction = (stretch * vector).astype(scatter.points.dtype)[:, None]
+        vector = images[step] = stretch * scatter.pull_back(scatter.project(direction))[:, 0]
     return max(float(np.linalg.eigvalsh(basis @ images.T)[-1]), 0.0) / (1 - _LANCZOS_SHORTFALL)

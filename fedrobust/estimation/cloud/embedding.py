@@ -1,181 +1,154 @@
-"""Reduce a table to a cloud: few coordinates, the same inner products, no hostile values."""
+"""Turn a table into a cloud.
 
-from collections.abc import Callable
+1. Take inner products about a cheaply guessed centre, and check the guess. If it was bad, use the
+   coordinate-wise median, and if many rows are astronomically far from that, a coarser scale.
+2. Set aside the rows that are not finite, or so far out that later products could overflow.
+3. Factor the Gram matrix into points, unless the rows are their own smallest description.
+"""
+
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.estimation.budget import clean_samples, most_corrupt
-from fedrobust.estimation.cloud.centre import exact_frame, guessed_frames
-from fedrobust.estimation.cloud.passes import (
-    Frame,
-    centred_rows,
-    gram_matrix,
-    leave_frame,
-    weighted_sum,
-)
+from fedrobust.estimation.cloud.centre import exact_frame, guessed_frames, zoomed_out
+from fedrobust.estimation.cloud.cloud import Cloud, RawView
+from fedrobust.estimation.cloud.measuring import Measured, Source, is_centred, measure
+from fedrobust.estimation.cloud.middle import distances_from_middle, majority_bound
+from fedrobust.estimation.cloud.passes import Frame
 from fedrobust.estimation.cloud.table import NoUsableRows, Table
 from fedrobust.estimation.groups import smallest
 
-Solution = TypeVar("Solution")
-
-_ALWAYS_GRAM = 2048  # rows; above this only where the Gram matrix is smaller than the data
-_ASTRONOMICAL = 1e20  # Squared distances beyond this, relative to the bulk's, could overflow.
+RANGE = 1e30  # The largest squared length in a cloud, which leaves float32 room for sums.
+# Squared lengths that the clients who must be kept may have. The upper end is far enough below
+# RANGE that rows out of range cannot matter to them.
+_MODERATE = (1e-20, 1e14)
+_OFF_CENTRE = 10.0  # in median distances: a guessed centre this far off costs two digits
 
 
 @dataclass(frozen=True)
-class Cloud:
-    """A table's rows in min(rows, d) coordinates.
+class Budgets:
+    """The largest shares that will be tried on the cloud, which decide the rows it must resolve."""
 
-    Attributes
-    ----------
-    points : ndarray of shape (rows, r)
-        In the frame's units. Rows that are not `near` are zero.
-    sizes : ndarray of shape (N,)
-        Rows per client.
-    near : ndarray of shape (rows,)
-        Rows that are finite and close enough to be in a subset of small spread.
-    usable : ndarray of shape (N,)
-        Clients with enough finite rows. ε is a share of these.
-    lengths : ndarray of shape (rows,)
-        The points' squared norms.
-    trusted : ndarray of shape (m, r)
-        The server's own samples, if any; infinite where one is out of range.
-    """
+    epsilon: float
+    alpha: float
+    may_raise_epsilon: bool
 
-    points: Matrix
-    sizes: Indices
-    near: Mask
-    usable: Mask
-    lengths: Vector
-    trusted: Matrix
-    frame: Frame
-    is_embedded: bool
-
-    @property
-    def rejected(self) -> dict[int, str]:
-        return dict.fromkeys(np.flatnonzero(~self.usable).tolist(), "holds non-finite values")
-
-    def rounding(self, row_weights: Vector) -> float:
-        """An allowance for what rounding in the products may have taken off a variance."""
-        return 16 * float(np.finfo(self.frame.centre.dtype).eps) * float(row_weights @ self.lengths)
-
-    def mean(self, table: Table, row_weights: Vector) -> Vector:
-        """The weighted mean of the table's rows, in the table's own coordinates."""
-        if self.is_embedded:
-            return weighted_sum(table, self.frame, row_weights)
-        return leave_frame(row_weights.astype(self.points.dtype) @ self.points, self.frame)
+    def needed(self, usable: Mask) -> int:
+        """The fewest clients that an estimate will rest on."""
+        count = int(usable.sum())
+        return count - most_corrupt(0.5 if self.may_raise_epsilon else self.epsilon, count)
 
 
-def solve_in_sound_frame(
-    table: Table,
-    trusted: Table | None,
-    epsilon: float,
-    alpha: float,
-    solve: Callable[[Cloud], tuple[Vector, Solution]],
-) -> tuple[Cloud, Solution]:
-    """Run `solve`, which returns row weights first, in the cheapest frame that proves sound.
+def embed(source: Source, budgets: Budgets, by_layer: bool) -> Cloud:
+    """Raises `NoUsableRows` if no client has enough finite rows."""
+    table = source.table
+    clean = clean_samples(budgets.alpha, table.sizes)
+    by_layer = by_layer and len(table.layers) > 1
 
-    `epsilon` and `alpha` are the largest shares that `solve` may use.
-    """
-    kept = clean_samples(alpha, table.sizes)
-    with np.errstate(all="ignore"):  # Hostile values overflow; their rows are dropped.
-        for frame in guessed_frames(table):
-            cloud = _embed(table, trusted, frame, epsilon, kept)
-            if cloud is not None:
-                row_weights, solution = solve(cloud)
-                if _is_well_centred(cloud, row_weights):
-                    return cloud, solution
-            del cloud
-        finite = np.concatenate([table.finite_rows(client) for client in range(len(table))])
-        cloud = _embed(table, trusted, exact_frame(table, finite, kept), epsilon, kept, finite)
-        assert cloud is not None
-        return cloud, solve(cloud)[1]
+    for frame in guessed_frames(table):
+        measured = measure(source, frame, np.ones(len(table), bool), budgets.epsilon, by_layer)
+        usable = _usable(table, _finite_rows(table, measured.raw_lengths), clean)
+        if by_layer and not usable.all():  # Rejected clients must have no say in the units.
+            del measured
+            measured = measure(source, frame, usable, budgets.epsilon, by_layer)
+        reach = _reach(measured, table, usable, clean, budgets)
+        if _MODERATE[0] < reach < _MODERATE[1] and _is_well_centred(measured, table, usable):
+            return _cloud(source, frame, measured, usable, budgets)
+        del measured  # It may be as large as the replies.
 
-
-def _is_well_centred(cloud: Cloud, row_weights: Vector) -> bool:
-    """Whether the centre lies within ten radii of the mean, so that few digits were lost."""
-    offset = row_weights.astype(cloud.points.dtype) @ cloud.points
-    return bool(offset @ offset <= 0.99 * (row_weights @ cloud.lengths))
-
-
-def _embed(
-    table: Table,
-    trusted: Table | None,
-    frame: Frame,
-    epsilon: float,
-    kept: Indices,
-    finite: Mask | None = None,
-) -> Cloud | None:
-    """The cloud. Without `finite` the frame is a guess, and None says that it was out of range."""
-    rows, dimension = table.rows, table.dimension
-    is_embedded = rows < dimension and (rows <= _ALWAYS_GRAM or 8 * rows <= dimension)
-    joined = table if trusted is None else Table(table.clients + trusted.clients)
-    if is_embedded:
-        gram = gram_matrix(joined, frame)
-        lengths = gram.diagonal().copy()
-    else:
-        points = centred_rows(joined, frame)
-        lengths = np.einsum("ij,ij->i", points, points).astype(np.float64)
-    lengths, in_range = lengths[:rows], lengths[rows:] <= _ASTRONOMICAL**1.5
-    is_guess = finite is None
-    if finite is None:
-        finite = _finite_rows(table, lengths)
-    usable = np.add.reduceat(finite, table.starts) >= kept
-    if not usable.any():
-        raise NoUsableRows(dict.fromkeys(range(len(table)), "holds non-finite values"))
-    lengths[~(np.isfinite(lengths) & finite & np.repeat(usable, table.sizes))] = np.inf
-
-    count = int(usable.sum())
-    honest = count - most_corrupt(epsilon, count)
-    reach = np.sort(smallest(lengths, table.sizes, kept))
-    if not 1 / _ASTRONOMICAL < reach[honest - 1] < _ASTRONOMICAL:
-        if is_guess:
-            return None
-        if reach[honest - 1] > 1:  # So many rows are far that some must be kept: zoom out.
-            frame = _zoom_out(table, frame, finite, kept, honest)
-            return _embed(table, trusted, frame, epsilon, kept, finite)
-    near = lengths <= min(reach[honest - 1] * _ASTRONOMICAL, _ASTRONOMICAL**1.5)
-    if is_embedded:
-        points = _factor(gram, np.append(near, in_range), float(np.finfo(frame.centre.dtype).eps))
-    points, own = points[:rows], np.where(in_range[:, None], points[rows:], np.inf)
-    points[~near], lengths[~near] = 0, 0
-    near = _drop_far_rows(points, lengths, near, table.sizes, kept, honest)
-    points[~near], lengths[~near] = 0, 0
-    points = points.astype(frame.centre.dtype, copy=False)
-    return Cloud(points, table.sizes, near, usable, lengths, own, frame, is_embedded)
-
-
-def _zoom_out(table: Table, frame: Frame, finite: Mask, kept: Indices, honest: int) -> Frame:
-    """A frame in which the `honest` nearest clients have moderate norms, however large they are."""
-    sizes = np.concatenate(
-        [
-            np.max([np.abs(layer, dtype=np.float64).max(axis=1, initial=0) for layer in each], 0)
-            for each in table.clients
-        ]
-    )
-    sizes[~finite] = np.inf
-    unit = max(np.sort(smallest(sizes, table.sizes, kept))[honest - 1], 2 / frame.scale)
-    return Frame(frame.centre.astype(np.float64), 2.0 ** -min(np.frexp(unit)[1].item(), 1020))
+    finite = np.concatenate([table.finite_rows(client) for client in range(len(table))])
+    usable = _usable(table, finite, clean)
+    frame = exact_frame(table, finite, clean)
+    measured = measure(source, frame, usable, budgets.epsilon, by_layer)
+    if _reach(measured, table, usable, clean, budgets) >= _MODERATE[1]:
+        # Some of the far rows must be kept. Beside them, the majority's units mean nothing.
+        del measured
+        frame = zoomed_out(table, frame, finite, clean, budgets.needed(usable))
+        measured = measure(source, frame, usable, budgets.epsilon, by_layer=False)
+    return _cloud(source, frame, measured, usable, budgets)
 
 
 def _finite_rows(table: Table, lengths: Vector) -> Mask:
-    """A finite norm vouches for its row, so only the others' clients are read again."""
-    finite = np.isfinite(lengths)
+    """A row with a finite norm is finite, so only the other rows' clients are read again."""
+    finite = np.isfinite(lengths[: table.rows])
     for client in np.flatnonzero(~np.logical_and.reduceat(finite, table.starts)).tolist():
         start = table.starts[client]
         finite[start : start + table.sizes[client]] = table.finite_rows(client)
     return finite
 
 
-def _factor(gram: Matrix, near: Mask, jitter: float) -> Matrix:
+def _usable(table: Table, finite: Mask, clean: Indices) -> Mask:
+    usable: Mask = np.add.reduceat(finite, table.starts) >= clean
+    if not usable.any():
+        raise NoUsableRows(dict.fromkeys(range(len(table)), "holds non-finite values"))
+    return usable
+
+
+def _reach(
+    measured: Measured, table: Table, usable: Mask, clean: Indices, budgets: Budgets
+) -> float:
+    """The squared distance from the centre that holds enough rows for an estimate."""
+    by_client = smallest(measured.judged.lengths[: table.rows], table.sizes, clean)
+    return float(np.sort(by_client[usable])[budgets.needed(usable) - 1])
+
+
+def _is_well_centred(measured: Measured, table: Table, usable: Mask) -> bool:
+    median = majority_bound(distances_from_middle(measured.judged, table.sizes, usable), usable)
+    return measured.is_centred and is_centred(measured.judged, table, usable, median, _OFF_CENTRE)
+
+
+def _cloud(
+    source: Source, frame: Frame, measured: Measured, usable: Mask, budgets: Budgets
+) -> Cloud:
+    table, judged, dtype = source.table, measured.judged, frame.centre.dtype
+    in_range = judged.lengths <= RANGE
+    in_range[: table.rows] &= np.repeat(usable, table.sizes)
+    judged.discard(~in_range)
+    points = _factor(judged.matrix, in_range, dtype) if judged.is_gram else judged.matrix
+    own = np.where(in_range[table.rows :, None], points[table.rows :], np.inf)
+    trusted, landmarks = np.split(own, [len(own) - source.landmark_count])
+    points, in_range = points[: table.rows], in_range[: table.rows]
+    raw = _raw_view(table, frame, measured, points, in_range)
+    return Cloud(
+        source,
+        frame,
+        points,
+        np.where(in_range, judged.lengths[: table.rows], 0),
+        in_range,
+        usable,
+        trusted,
+        landmarks,
+        measured.gaps,
+        measured.factors * (1.0 if raw is None else frame.scale),
+        raw,
+        budgets.may_raise_epsilon,
+    )
+
+
+def _raw_view(
+    table: Table, frame: Frame, measured: Measured, points: Matrix, in_range: Mask
+) -> RawView | None:
+    if (measured.factors == 1).all():
+        return None
+    loudest = float(measured.factors.min())  # In its units, no row is longer than when judged.
+    lengths = np.where(in_range, measured.raw_lengths[: table.rows], 0) * loudest**2
+    unit = 1 / loudest / frame.scale
+    if measured.raw_gram is None:
+        return RawView(points, np.repeat(loudest / measured.factors, table.widths), unit, lengths)
+    gram = measured.raw_gram[: table.rows, : table.rows]
+    gram *= loudest**2
+    return RawView(_factor(gram, in_range, points.dtype), None, unit, lengths)
+
+
+def _factor(gram: Matrix, kept: Mask, dtype: np.dtype[np.floating]) -> Matrix:
     """Points with these inner products, by Cholesky, which keeps each row's own precision."""
-    gram[~near], gram[:, ~near] = 0, 0
+    gram[~kept], gram[:, ~kept] = 0, 0
     norms = np.sqrt(gram.diagonal())
     gram /= np.where(norms > 0, norms, 1)
     gram /= np.where(norms > 0, norms, 1)[:, None]
+    jitter = float(np.finfo(dtype).eps)  # Rounding can leave the matrix slightly indefinite.
     while True:  # Ends by jitter = rows at the latest: the diagonal then dominates.
         np.fill_diagonal(gram, 1 + jitter)
         try:
@@ -184,26 +157,4 @@ def _factor(gram: Matrix, near: Mask, jitter: float) -> Matrix:
             jitter *= 8
         else:
             factor *= norms[:, None]
-            return factor
-
-
-def _drop_far_rows(
-    points: Matrix, lengths: Vector, near: Mask, sizes: Indices, kept: Indices, honest: int
-) -> Mask:
-    """Drop rows so far out that any subset holding one has a larger spread than the nearest has.
-
-    Outliers at graded scales would otherwise cost the filter a step each, and ruin SCS's scaling.
-    """
-    limit = (3 + 2 * (honest * int(sizes.max())) ** 0.5) ** 2
-    squares = np.where(near, lengths, np.inf)
-    for step in range(4):
-        reach = smallest(squares, sizes, kept)
-        radius = np.sort(reach)[honest - 1]
-        if step == 3 or lengths.max() <= limit * radius / 16:
-            break
-        # Move to the mean of the nearest, which, unlike a median, follows rotations.
-        core = (squares <= radius) & np.repeat(reach <= radius, sizes)
-        middle = (core / core.sum()).astype(points.dtype) @ points
-        moved = np.maximum(lengths - 2 * (points @ middle) + middle @ middle, 0)
-        squares = np.where(near, moved + 1e-6 * float(middle @ middle), np.inf)
-    return np.asarray(near & (squares <= limit * radius))
+            return factor.astype(dtype, copy=False)

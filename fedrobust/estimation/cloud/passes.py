@@ -1,10 +1,12 @@
 """The two passes over the data: inner products, and the weighted sum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, reduce
+from operator import iadd
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -13,10 +15,13 @@ from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.estimation.cloud.table import Block, Table
 
 Result = TypeVar("Result")
+Work: TypeAlias = Callable[[list[Block], Matrix], Result]
 
 _BLOCK_VALUES = 2**21  # A block stays in the last-level cache between its copy and its product.
 _WIDTH_RANGE = (4096, 32768)  # Narrower blocks spend their time in the interpreter.
-_FEW_ROWS, _STRIP = range(2, 41), 1024
+_FEW_ROWS = range(2, 41)  # With this many rows, a block is multiplied faster in strips,
+_STRIP = 1024  # each this many columns wide.
+_WORTH_SHARING = 8  # blocks: fewer are not worth dealing out to threads
 _MAX_THREADS = 4  # Each holds a block and a Gram matrix of its own.
 _MAX_THREADED_ROWS = 1024  # Above this BLAS shares one product among threads well enough.
 
@@ -60,28 +65,43 @@ def centred_rows(table: Table, frame: Frame) -> Matrix:
     return rows
 
 
-def gram_matrix(table: Table, frame: Frame) -> Matrix:
-    """Inner products of all rows: multiplied in the frame's precision, added up in float64."""
-    clients = np.arange(len(table))
+def layer_grams(
+    table: Table, frame: Frame, layers: Iterable[int], clients: Indices
+) -> Iterator[tuple[int, Matrix]]:
+    """For each of these layers, widest first, the inner products of these clients' rows.
+
+    They are multiplied in the frame's precision, and added up in float64.
+    """
+    rows = int(table.sizes[clients].sum())
 
     def add_up(blocks: list[Block], buffer: Matrix) -> Matrix:
-        total = np.zeros((table.rows, table.rows))
+        total = np.zeros((rows, rows))
         for block in blocks:
             total += _products(frame.fill(buffer, table, block, clients))
         return total
 
-    gram, *others = _over_blocks(table, frame, add_up)
-    for other in others:
-        gram += other
-    return gram
+    with _Workers(table, frame) as workers:
+        order = sorted(layers, key=lambda layer: -table.widths[layer])
+        blocks = {layer: list(table.blocks(workers.width, table.layers[layer])) for layer in order}
+        while order:
+            if len(blocks[order[0]]) >= _WORTH_SHARING:
+                layer = order.pop(0)
+                yield layer, reduce(iadd, workers.share(add_up, blocks[layer]))
+            else:  # One narrow layer to a thread. Neighbours in this order take about as long.
+                wave, order = order[: workers.count], order[workers.count :]
+                grams = workers.run(add_up, [blocks[layer] for layer in wave])
+                yield from zip(wave, grams, strict=True)
 
 
 def _products(rows: Matrix) -> Matrix:
     count, width = rows.shape
     if count not in _FEW_ROWS or width % _STRIP:
-        return rows @ rows.T  # NumPy sees the symmetry and calls a rank-k update.
-    # With few rows that update spends its time on repacking them, which BLAS skips for small,
-    # unsymmetric products. The spare row in the second one keeps it unsymmetric.
+        return (
+            rows @ rows.T
+        )  # NumPy sees the symmetry, and calls a routine that does half the work.
+    # With few rows, that routine spends its time repacking them, which BLAS skips for small,
+    # unsymmetric products. So the upper rows and the lower right corner are multiplied apart. The
+    # corner takes one row more than it needs, or NumPy would see a symmetric product again.
     strips, half = rows.reshape(count, -1, _STRIP).swapaxes(0, 1), count // 2
     upper = (strips[:, :half] @ strips.swapaxes(1, 2)).sum(axis=0)
     corner = (strips[:, half:] @ strips[:, half - 1 :].swapaxes(1, 2)).sum(axis=0)
@@ -100,7 +120,8 @@ def weighted_sum(table: Table, frame: Frame, row_weights: Vector) -> Vector:
             rows[weights == 0] = 0  # A zero weight does not silence a NaN.
             mean[block.columns] = leave_frame(weights @ rows, frame, block.columns)
 
-    _over_blocks(table, frame, add_up)
+    with _Workers(table, frame) as workers:
+        workers.share(add_up, list(table.blocks(workers.width)))
     return mean
 
 
@@ -116,22 +137,33 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _over_blocks(
-    table: Table, frame: Frame, work: Callable[[list[Block], Matrix], Result]
-) -> list[Result]:
-    """Deal the blocks out to as many threads as BLAS may use, each with a buffer of its own."""
-    width = min(int(np.clip(_BLOCK_VALUES // table.rows, *_WIDTH_RANGE)), table.dimension)
-    blocks = list(table.blocks(width))
-    threads = 1
-    if len(blocks) >= 2 * _MAX_THREADS and table.rows <= _MAX_THREADED_ROWS:
-        allowed = max((library["num_threads"] for library in _blas().info()), default=1)
-        threads = min(allowed, _MAX_THREADS)
+class _Workers(ExitStack):
+    """As many threads as BLAS may use, each with a buffer for one block of `width` columns."""
 
-    def share(thread: int) -> Result:
-        with np.errstate(all="ignore"):  # Hostile values overflow; their rows are dropped later.
-            return work(blocks[thread::threads], np.empty((table.rows, width), frame.centre.dtype))
+    def __init__(self, table: Table, frame: Frame) -> None:
+        super().__init__()
+        self.width = min(int(np.clip(_BLOCK_VALUES // table.rows, *_WIDTH_RANGE)), table.dimension)
+        self.count = 1
+        if table.dimension >= _WORTH_SHARING * self.width and table.rows <= _MAX_THREADED_ROWS:
+            allowed = max((library["num_threads"] for library in _blas().info()), default=1)
+            self.count = min(allowed, _MAX_THREADS)
+        self._buffers = np.empty((self.count, table.rows, self.width), frame.centre.dtype)
+        self._map: Callable[..., Iterator[Any]] = map
+        if self.count > 1:
+            self.enter_context(_blas().limit(limits=1))
+            self._map = self.enter_context(ThreadPoolExecutor(self.count)).map
 
-    if threads == 1:
-        return [share(0)]
-    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(share, range(threads)))
+    def run(self, work: Work[Result], jobs: list[list[Block]]) -> list[Result]:
+        """Give each thread at most one job."""
+
+        def quietly(blocks: list[Block], buffer: Matrix) -> Result:
+            with np.errstate(
+                all="ignore"
+            ):  # Hostile values overflow; their rows are dropped later.
+                return work(blocks, buffer)
+
+        return list(self._map(quietly, jobs, self._buffers))
+
+    def share(self, work: Work[Result], blocks: list[Block]) -> list[Result]:
+        """Deal the blocks out to the threads."""
+        return self.run(work, [blocks[thread :: self.count] for thread in range(self.count)])

@@ -1,7 +1,9 @@
 """The clients' samples as one matrix that is never assembled: views, read in column blocks."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -44,7 +46,8 @@ class Block:
 class Table:
     """One row per sample, grouped by client; one column per parameter, grouped by layer.
 
-    `clients[i][l]` holds client i's layer l, with shape (n_i, *layer_shape).
+    `clients[i][l]` holds client i's layer l, with shape (n_i, *layer_shape). `layers[l]` is the run
+    of columns that layer l takes up.
     """
 
     def __init__(self, clients: Sequence[Sequence[NDArray[Any]]]) -> None:
@@ -54,6 +57,10 @@ class Table:
         self.rows = int(self.sizes.sum())
         self.widths = [layer.shape[1] for layer in self.clients[0]]
         self.dimension = sum(self.widths)
+        ends = np.cumsum(self.widths).tolist()
+        self.layers = [
+            slice(end - width, end) for end, width in zip(ends, self.widths, strict=True)
+        ]
 
     def __len__(self) -> int:
         return len(self.clients)
@@ -73,29 +80,26 @@ class Table:
             )
 
     def is_single_precision(self) -> bool:
-        """Whether float32 holds the majority's values; a minority cannot slow the round."""
+        """Whether most clients sent float32 or less. A few wider replies must not slow a round."""
         narrow = sum(
             all(layer.dtype.kind == "f" and layer.itemsize <= 4 for layer in each)
             for each in self.clients
         )
         return 2 * narrow > len(self)
 
-    def blocks(self, width: int) -> Iterator[Block]:
-        """Cut the columns into blocks of `width`, so that small layers share one."""
-        ends = np.cumsum(self.widths).tolist()
-        for start in range(0, self.dimension, width):
-            stop = min(start + width, self.dimension)
+    def blocks(self, width: int, columns: slice | None = None) -> Iterator[Block]:
+        """Cut the columns, or a run of them, into blocks of `width`. Small layers share a block."""
+        columns = columns or slice(0, self.dimension)
+        for start in range(columns.start, columns.stop, width):
+            stop = min(start + width, columns.stop)
+            first = bisect_right(self.layers, start, key=attrgetter("stop"))
             pieces = []
-            for layer in range(int(np.searchsorted(ends, start, side="right")), len(ends)):
-                origin = ends[layer] - self.widths[layer]
-                if origin >= stop:
+            for index, layer in enumerate(self.layers[first:], first):
+                if layer.start >= stop:
                     break
-                low, high = max(start, origin), min(stop, ends[layer])
-                pieces.append(
-                    Piece(
-                        layer, slice(low - origin, high - origin), slice(low - start, high - start)
-                    )
-                )
+                low, high = max(start, layer.start), min(stop, layer.stop)
+                source = slice(low - layer.start, high - layer.start)
+                pieces.append(Piece(index, source, slice(low - start, high - start)))
             yield Block(slice(start, stop), pieces)
 
     def finite_rows(self, client: int) -> Mask:

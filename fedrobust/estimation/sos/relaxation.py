@@ -4,17 +4,14 @@ W_j says that row j is kept, and U_i = Σ_{j in batch i} W_j / m_i that client i
 is M = Ẽ[W Wᵀ]. System A is the case of one row per client, where U = W.
 """
 
-import warnings
 from functools import lru_cache
 from threading import Lock
-from typing import Any
 
 import cvxpy
 import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
-
-cp: Any = cvxpy  # Its atoms are not typed.
+from fedrobust.estimation.sos.conic import cp, solve_roughly
 
 _TOLERANCE = 1e-3
 _DIGITS = 5  # SCS would blow rounding noise in its input up to its tolerance.
@@ -91,17 +88,14 @@ class Relaxation:
 
     def _solve(self, limited: Matrix, limits: Vector) -> bool:
         self._limited.value, self._limits.value = limited.round(_DIGITS), limits.round(_DIGITS)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The caller judges the weights, not the status.
-            self._problem.solve(
-                solver=cp.SCS,
-                warm_start=self._is_warm,
-                eps_abs=_TOLERANCE,
-                eps_rel=_TOLERANCE,
-                max_iters=_MAX_ITERATIONS,
-                ignore_dpp=len(self._share) > _CACHED_ROWS,
-            )
-        self._is_warm = self._problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+        self._is_warm = solve_roughly(
+            self._problem,
+            warm_start=self._is_warm,
+            eps_abs=_TOLERANCE,
+            eps_rel=_TOLERANCE,
+            max_iters=_MAX_ITERATIONS,
+            ignore_dpp=len(self._share) > _CACHED_ROWS,
+        )
         return self._is_warm
 
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Indices, Matrix
 from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.groups import group_sums, normalised
 from fedrobust.estimation.problem import Problem, Weighting
 from fedrobust.estimation.sos.paper_bounds import Bounds
+from fedrobust.estimation.sos.proof import Proof, find_witness, split_off_remote
 
-# Rows, for systems A and B. docs/performance.md has the timings behind them.
-_AUTO_ROWS = (12, 16)
-_MAX_ROWS = (40, 64)
+_MAX_CLIENTS, _MAX_SAMPLES = 40, 64  # docs/performance.md has the timings behind these.
 _SLACK = 2.0  # With less, an attacker near the centre has useful honest clients dropped.
 _POOR = 3.0
 
@@ -19,18 +19,34 @@ class SolverFailed(Exception):
     """SCS gave no answer."""
 
 
-def is_cheap(table: Table) -> bool:
-    return table.rows <= _AUTO_ROWS[table.rows > len(table)]
-
-
 def check_size(table: Table) -> None:
     has_batches = table.rows > len(table)
-    if table.rows > _MAX_ROWS[has_batches]:
-        unit = "samples in all" if has_batches else "clients"
+    most, unit = (_MAX_SAMPLES, "samples in all") if has_batches else (_MAX_CLIENTS, "clients")
+    if table.rows > most:
         raise ValueError(
-            f'solver="sdp" takes at most {_MAX_ROWS[has_batches]} {unit}, got {table.rows}; '
+            f'solver="sdp" takes at most {most} {unit}, got {table.rows}; '
             'use solver="spectral", which takes any number'
         )
+
+
+def minimax_proof(start: Weighting) -> Proof:
+    """The client weights that the SDP determines, with their ratio. Batches keep their weights."""
+    split = split_off_remote(start)
+    if not (split.spare and split.squares.any()):
+        count = len(split.squares)
+        return split.proof(np.full(count, 1 / count), 0.0, 0.0)  # All sets have one mean.
+    goal = tuning.PROVEN_RATIO * start.problem.best_ratio
+    witness = find_witness(split, goal)
+    try:
+        from fedrobust.estimation.sos.minimax import solve_minimax  # cvxpy is slow to import.
+
+        weights, ratio = solve_minimax(witness)
+    except Exception as error:  # cvxpy raises many kinds, and the round must go on.
+        raise SolverFailed(f"the SDP failed ({type(error).__name__}: {error})") from error
+    proof = split.proof(weights, min(ratio, witness.ratio(weights)), witness.least_spread)
+    if not proof.ratio <= goal:
+        raise SolverFailed("the SDP returned poor weights")
+    return proof
 
 
 def solve_sdp(target: Weighting, bounds: Bounds | None = None) -> Weighting:

@@ -1,0 +1,199 @@
+"""Prove an estimate's ratio, and move its weights until the ratio is near the least possible.
+
+1. Set aside the clients so remote that a set holding one has a ratio of about ρ whatever we do.
+2. Among the others, search for a witness (`centre`) and check the weights against it (`witness`).
+3. If they cannot be certified, mix them with the witness's own weights, as little as needed.
+
+The points are the clients' means, for SoS-B after cleaning. docs/method.md has the theorem.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedrobust.estimation import tuning
+from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.estimation.cloud.embedding import RANGE
+from fedrobust.estimation.groups import group_sums
+from fedrobust.estimation.problem import Weighting
+from fedrobust.estimation.sos.centre import with_budget, witnesses
+from fedrobust.estimation.sos.witness import Crowd, Witness
+
+_REMOTE_EXCESS = 0.02  # in ρ: how much more than ρ a set with a remote client may be charged
+_CHEAP_CHECK = 256  # points or coordinates; up to here a witness's eigenvalue costs a few steps
+_FIRST_STEPS = (8, 16)  # before the first check, where checks are cheap and where they are not
+_MAX_CHECKS = 10  # The steps double between checks. Only an ε very near ½ needs over four.
+_CONVERGED = 0.01  # relative gain in the centre's ratio, below which the search stops
+_BISECTIONS = 12
+# In N − 2f. A witness for this many more attackers bounds the spreads better, which matters more
+# than its own ratio when the weights were steered far from the centre.
+_WIDE_BUDGET = 0.25
+
+
+@dataclass(frozen=True)
+class Proof:
+    """Weights, a bound on their ratio, and a spread that no honest set is below."""
+
+    weighting: Weighting
+    ratio: float
+    least_spread: float
+
+    def ratio_if_moved(self, distance: float) -> float:
+        """The ratio of any point this far from the weighted mean."""
+        if not distance:
+            return self.ratio
+        return self.ratio + distance / self.least_spread if self.least_spread else math.inf
+
+
+@dataclass(frozen=True)
+class Split:
+    """The clients that are close to an estimate, and what holds for sets with any of the others.
+
+    Attributes
+    ----------
+    squares : ndarray
+        The close clients' squared distances from the estimate.
+    radius : float
+        The distance that holds k clients.
+    remote_spread : float
+        No set that has a remote client has a smaller spread. Infinite if there is no such client.
+    """
+
+    weighting: Weighting
+    close: Mask
+    crowd: Crowd
+    squares: Vector
+    radius: float
+    remote_spread: float
+
+    @property
+    def spare(self) -> int:
+        """How many of the close clients may be attackers."""
+        return len(self.squares) - self.crowd.honest
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether the estimate is exactly the mean of every set of close clients."""
+        weights = self.weighting.clients[self.close]
+        return not self.squares.any() or (not self.spare and not np.ptp(weights))
+
+    def budget(self, extra: float) -> float:
+        """`spare`, and a little more."""
+        return self.spare + extra * self.spare * (1 - 2 * self.spare / len(self.squares))
+
+    def proof(self, weights: Vector, ratio: float, least_spread: float) -> Proof:
+        """Extend what was proved for these weights among the close clients to all sets."""
+        clients = np.zeros(len(self.close))
+        clients[self.close] = weights
+        moved = replace(self.weighting, clients=clients)
+        if self.remote_spread < math.inf:
+            # At most f of a set lie outside the radius, and they move its mean by at most ρ of its
+            # spread. The others' mean is within the radius, which is tiny beside that spread.
+            reach = self.radius + float(np.linalg.norm(moved.mean - self.weighting.mean))
+            excess = reach / self.remote_spread if self.remote_spread else math.inf
+            ratio = max(ratio, moved.problem.best_ratio + (excess if reach else 0))
+        return Proof(moved, ratio, min(least_spread, self.remote_spread))
+
+
+def made_safe(weighting: Weighting) -> Proof:
+    """These weights if their ratio can be certified, and else the nearest mix that can be."""
+    split = split_off_remote(weighting)
+    weights, problem = weighting.clients[split.close], weighting.problem
+    if split.is_trivial:
+        return split.proof(weights, 0.0, 0.0)
+    goal = tuning.PROVEN_RATIO * problem.best_ratio
+    witness = find_witness(split, goal)
+    if not split.spare:  # There is one set, so its mean needs no witness.
+        centre = np.full(len(weights), 1 / len(weights))
+        if witness.ratio(weights) > goal and (problem.standing[split.close] == 1).all():
+            return split.proof(centre, 0.0, witness.least_spread)
+    if witness.ratio(weights) > goal:
+        weights = _mixed(witness, weights, _safe_end(split, witness, goal), goal)
+    others = [with_budget(witness, split.spare)] if _is_cheap(split.crowd) else []
+    return _best_proof(split, weights, [witness, *others])
+
+
+def proved(weighting: Weighting) -> Proof:
+    """What can be proved of these weights as they are."""
+    split = split_off_remote(weighting)
+    weights = weighting.clients[split.close]
+    if split.is_trivial:
+        return split.proof(weights, 0.0, 0.0)
+    witness = find_witness(split, tuning.PROVEN_RATIO * weighting.problem.best_ratio)
+    wide = split.spare + _WIDE_BUDGET * (len(weights) - 2 * split.spare)
+    return _best_proof(split, weights, [witness, with_budget(witness, wide)])
+
+
+def split_off_remote(weighting: Weighting) -> Split:
+    problem, cloud = weighting.problem, weighting.problem.cloud
+    means, mean = weighting.batch_means, weighting.mean
+    noise = cloud.rounding * group_sums(weighting.samples * cloud.lengths, cloud.sizes)
+    lengths = np.einsum("ij,ij->i", means, means).astype(np.float64)
+    squares = np.maximum(lengths - 2 * (means @ mean) + float(mean @ mean), 0)
+    doubt = 2 * (noise + float(weighting.clients @ noise))
+    known = group_sums(cloud.in_range, cloud.sizes) > 0
+    radius = math.sqrt(np.sort((squares + doubt)[known])[problem.honest - 1])
+
+    # Two of at most N points that are Δ apart give them a spread of at least Δ/√(2N).
+    distances = np.sqrt(np.where(known, np.maximum(squares - doubt, 0), RANGE / 4))
+    spreads = np.maximum(distances - radius, 0) / math.sqrt(2 * cloud.usable.sum())
+    is_remote = _REMOTE_EXCESS * problem.best_ratio * spreads > 2 * radius
+    close = known & ~(is_remote & (weighting.clients == 0))
+    points = means if close.all() else means[close]
+    crowd = Crowd(points, noise[close], problem.honest)
+    remote_spread = float(spreads[cloud.usable & ~close].min(initial=math.inf))
+    return Split(weighting, close, crowd, squares[close], radius, remote_spread)
+
+
+def find_witness(split: Split, goal: float) -> Witness:
+    """Search until the estimate is certified within `goal`, or the centre is and has settled."""
+    weights, budget = split.weighting.clients[split.close], split.budget(tuning.SPARE_BUDGET)
+    first = _FIRST_STEPS[not _is_cheap(split.crowd)]
+    best: tuple[float, Witness] | None = None
+    found = witnesses(split.crowd, budget, split.squares, first)
+    for _ in range(_MAX_CHECKS):
+        witness = next(found)
+        ratio = witness.ratio(witness.weights)
+        if witness.ratio(weights) <= goal or not split.spare:
+            return witness
+        has_settled = best is not None and best[0] * (1 - _CONVERGED) <= ratio
+        if best is None or ratio < best[0]:
+            best = ratio, witness
+        if has_settled and best[0] <= goal:
+            break
+    assert best is not None
+    return best[1]
+
+
+def _safe_end(split: Split, witness: Witness, goal: float) -> Vector:
+    """The weights to move towards: the centre's, with the far clients left out if they can be.
+
+    A client's standing from earlier rounds is kept, even if the ratio then misses the goal.
+    """
+    problem = split.weighting.problem
+    everyone = witness.weights * problem.standing[split.close]
+    only_live = everyone * problem.live[split.close]
+    only_live /= only_live.sum()
+    return only_live if witness.ratio(only_live) <= goal else everyone / everyone.sum()
+
+
+def _mixed(witness: Witness, weights: Vector, safe: Vector, goal: float) -> Vector:
+    """The mix nearest `weights` whose ratio is within `goal`, or at least as good as `safe`'s."""
+    goal, low, high = max(goal, witness.ratio(safe)), 0.0, 1.0
+    for _ in range(_BISECTIONS):  # The bound is convex in the share of `safe`.
+        share = (low + high) / 2
+        if witness.ratio((1 - share) * weights + share * safe) <= goal:
+            high = share
+        else:
+            low = share
+    return (1 - high) * weights + high * safe
+
+
+def _best_proof(split: Split, weights: Vector, found: list[Witness]) -> Proof:
+    ratio = min(witness.ratio(weights) for witness in found)
+    return split.proof(weights, ratio, max(witness.least_spread for witness in found))
+
+
+def _is_cheap(crowd: Crowd) -> bool:
+    return min(crowd.points.shape) <= _CHEAP_CHECK
