@@ -13,19 +13,21 @@ beside their code.
 
 ANCHOR_STEPS = 12  # the most reweighting steps
 ANCHOR_SETTLED = 0.03  # in median distances: a step shorter than this is the last
-# In sampling variances of a batch's mean: batches whose anchors are this near the common centre
-# use that centre instead. It is above 1 as a robust centre varies more than a mean does.
-ANCHOR_POOLING = 3.0
-# The same for the anchors' variance along their top direction, in sampling variances divided by
-# the number of clients or of coordinates, whichever is less. Pure noise can reach 4.
-ANCHOR_POOLING_SPREAD = 5.0
-ANCHOR_POOLING_POWER = 2.0  # how steeply a batch further out goes back to its own anchor
 
-# Both filters. Every point starts with a mass of 1, and loses some at each step.
+# SoS-B's batches share one anchor where they differ by no more than noise. The unit is the
+# sampling variance of a batch's mean, summed over all coordinates.
+
+POOLING_GAP = 3.0  # the largest squared gap to the common centre; anchors vary more than means do
+# The largest variance of the anchors along one direction, times the number of clients or of
+# coordinates, whichever is less. For plain means of pure noise this product can reach 4.
+POOLING_VARIANCE = 8.0
+POOLING_POWER = 2.0  # how steeply a batch goes back to its own anchor beyond these limits
+
+# The filters on clients and on samples. A point starts with mass 1, and loses some at each step.
 
 SCORE_POWER = 8  # a point x scores xᵀΣᵖx with this p, which must be even
 TRACKED_DIRECTIONS = 16  # eigenvectors of Σ that are followed where Σ is too large to form
-FIRST_ITERATIONS = 3  # subspace iterations that find them before the first step
+TRACKED_ITERATIONS = 3  # subspace iterations that find them before the first step
 FADE_POWER = 4.0  # how steeply a point's prior weight falls around the fading distance
 MAX_REMOVED = 2.5  # in budgets: the filter stops after removing this much mass
 LEAST_LEFT = 0.25  # share of all mass: it stops sooner to leave this, but not before 2 budgets
@@ -53,23 +55,10 @@ CUT_RAMP = 0.1  # each test goes from failed to passed within this much on eithe
 
 # The filter on samples (SoS-B). A batch's radius is the distance that holds m of its samples.
 
-SAMPLE_STEPS = 10  # the most steps
-SAMPLE_SPARE = 0.05  # in budgets: it stops when less mass than this may still be removed
-SAMPLE_CLIP = 0.96  # in radii: offsets are scored as if no longer than this
-SAMPLE_SHRINK_POWER = 2.0  # beyond that, a sample's final weight falls as 1/distance to this power
-# Prior weight is halved at max(least, growth·(n/m)²) radii: the more may be poisoned, the less
-# surely the anchor lies among the clean samples.
-SAMPLE_FADE = 2.0
-SAMPLE_FADE_GROWTH = 1.5
-# Scores are raised to this power. Among many samples some honest ones score very high by chance,
-# and at 1 they would use up the steps.
-SAMPLE_TEMPERING = 0.75
-SAMPLE_OVERLAP_POWER = 0.5  # a step's cost is its variance over its overlap to this power
-SAMPLE_FULL_WEIGHT = 0.93  # in equal shares, 1/n: samples at least this heavy count equally
-SAMPLE_SHARPENING = 3.0  # lighter samples' weights are raised to this power
-# A client loses weight once its batch's credit, which starts at 1, falls below this. It is low
-# because honest batches differ in spread.
-GOOD_CREDIT = 0.25
+SAMPLE_STEPS = 10  # the number of steps
+SAMPLE_SHRINK_POWER = 2.0  # beyond the radius, a final weight falls as 1/distance to this power
+SAMPLE_FULL_WEIGHT = 0.95  # in equal shares, 1/n: samples at least this heavy count equally
+SAMPLE_SHARPENING = 2.0  # lighter samples' weights are raised to this power
 
 # The joint filter (SoS-B). It looks along one direction, on which a level's *lean* is the distance
 # from a robust centre to the mean.

@@ -1,4 +1,13 @@
-"""The paper's tolerant tester: judge candidate means by a few trusted samples."""
+"""Judge candidate estimates by a few samples that the server trusts.
+
+1. For each candidate μ̂, average ⟨x − μ̂, y − μ̂⟩ over all pairs of trusted samples x and y. This
+   estimates the squared distance from μ̂ to the true mean, without bias.
+2. A candidate *fails* if that is surely more than sampling and its own ε and α allow.
+3. A candidate is *beaten* if another is surely nearer. In such a difference all noise cancels but
+   that along the line through the two, so this needs no more samples as the dimension grows.
+
+Steps 1 and 2 are the tolerant tester of Aliakbarpour, Braverman, Liu and Yin.
+"""
 
 import numpy as np
 
@@ -15,7 +24,7 @@ def too_few(count: int) -> str:
 
 
 def condensed(trusted: Table) -> Table:
-    """At most 16 means of the samples, which test as well and add little to the Gram matrix."""
+    """The means of a few groups of the samples, which test as well and cost less to survey."""
     if trusted.rows <= tuning.TRUSTED_GROUPS:
         return trusted
     # Shuffled, since samples often come sorted by class or in a repeating order.
@@ -30,14 +39,9 @@ def condensed(trusted: Table) -> Table:
 
 
 def judge(candidates: list[Weighting], trusted: Matrix) -> tuple[Mask, Mask]:
-    """Which candidates are as near the trusted mean as they claim, and which no other beats.
-
-    The mean of ⟨x − μ̂, y − μ̂⟩ over pairs of samples is an unbiased estimate of ‖μ̂ − μ‖². Between
-    two candidates, all of its noise cancels but that along the line through them, so the second
-    test needs no more samples as the dimension grows. The first candidate is the most cautious.
-    """
+    """Which candidates pass, and which are unbeaten. The first must have the largest ε and α."""
     count = len(trusted)
-    if not np.isfinite(trusted).all():  # out of range
+    if not np.isfinite(trusted).all():  # Samples too far out to measure confirm nothing.
         return np.zeros(len(candidates), dtype=bool), np.ones(len(candidates), dtype=bool)
     offsets = trusted.astype(np.float64) - np.array([each.mean for each in candidates])[:, None]
     others = (offsets.sum(axis=1, keepdims=True) - offsets) / (count - 1)
@@ -58,11 +62,14 @@ def _lower_limit(evidence: Matrix, level: float) -> Matrix:
 
 
 def _tolerance(candidate: Weighting, cautious: Weighting) -> float:
-    """Sampling error plus what the candidate's budgets allow, at spreads no attacker inflated."""
+    """How far a sound candidate can be: sampling error, plus the bias that its ε and α allow.
+
+    The spreads are the `cautious` candidate's. Attackers may have inflated the candidate's own.
+    """
     problem = candidate.problem
     deviations = cautious.batch_means - cautious.mean
     variance = float(cautious.clients @ np.einsum("ij,ij->i", deviations, deviations))
-    effective = float(candidate.clients @ candidate.clients)
+    effective = float(candidate.clients @ candidate.clients)  # 1 / the number that count
     between, within = problem.odds
     along_top = (
         (effective * cautious.between) ** 0.5

@@ -1,4 +1,13 @@
-"""A rough robust centre for each group of points, and every point's distance from it."""
+"""The anchor: a rough robust centre of a group of points, from which the filters measure.
+
+It is Huber's estimate of location (1964), found by reweighting:
+
+1. Start at the mean.
+2. Weight the points so that none pulls harder than one at the median distance.
+3. Take the weighted mean, and repeat from step 2 until it settles.
+
+The groups are SoS-B's batches, or all clients as one.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +21,10 @@ from fedrobust.estimation.groups import group_means, group_products, group_sums,
 
 @dataclass(frozen=True)
 class Anchored:
-    """Points in groups. Those that are not live are infinitely far from their group's anchor."""
+    """Points in groups of these `sizes`, each group's anchor, and each point's distance from it.
+
+    The distance is infinite for a point that is not live, that is, already ruled out.
+    """
 
     points: Matrix
     sizes: Indices
@@ -21,7 +33,7 @@ class Anchored:
 
 
 def anchor(points: Matrix, sizes: Indices, live: Mask) -> Anchored:
-    """Huber's centre, by reweighting: a point beyond the median distance pulls no harder."""
+    """Anchor each group on its `live` points."""
     lengths = _squared_norms(points)
     weights, previous = live.astype(np.float64), None
     for _ in range(tuning.ANCHOR_STEPS):
@@ -30,42 +42,44 @@ def anchor(points: Matrix, sizes: Indices, live: Mask) -> Anchored:
         medians = _medians(distances, sizes)
         if previous is not None:
             moving = np.sqrt(_squared_norms(anchors - previous)) > tuning.ANCHOR_SETTLED * medians
-            if 2 * moving.sum() < len(sizes):  # A minority of batches cannot slow the round.
+            if 2 * moving.sum() < len(sizes):  # Waiting for all would let one attacker slow us.
                 break
         weights, previous = live * shrinkage(distances, np.repeat(medians, sizes)), anchors
     return Anchored(points, sizes, anchors, distances)
 
 
 def pool_anchors(batches: Anchored, trust: Vector) -> Anchored:
-    """Draw each anchor to the common centre, as far as its sampling error explains the gap.
+    """Move each batch's anchor toward the common centre, if sampling noise explains the gap.
 
     Poison can be shaped to look ordinary from its own batch's noisy centre, and where batches are
-    alike the pool knows a better one. This is James and Stein's shrinkage, but it lets go of a
-    batch that really differs sooner.
+    alike, their mean under the weights `trust` is a better one. This is James and Stein's
+    shrinkage, with a steeper fall for a batch that really differs.
     """
     points, sizes = batches.points, batches.sizes
-    anchors = trust.astype(points.dtype) @ batches.anchors - batches.anchors
-    sampling = _medians(batches.distances, sizes) ** 2 / sizes
-    pull = shrinkage(_squared_norms(anchors), tuning.ANCHOR_POOLING * sampling)
-    # A real difference along a few directions is lost in those lengths. Pooling would add it to the
-    # spread of the samples, and poison could hide under that.
-    by_chance = tuning.ANCHOR_POOLING_SPREAD * float(trust @ sampling) / min(anchors.shape)
+    moves = trust.astype(points.dtype) @ batches.anchors - batches.anchors
+    noise = _medians(batches.distances, sizes) ** 2 / sizes  # the variance of each batch's mean
+    pull = shrinkage(_squared_norms(moves), tuning.POOLING_GAP * noise)
+    # A real difference along a few directions hardly shows in those lengths. Pooling would add it
+    # to the spread of the samples, and poison could hide under that.
+    usual_noise = float(trust @ np.where(trust > 0, noise, 0))
+    by_chance = tuning.POOLING_VARIANCE * usual_noise / min(moves.shape)
     variance = top_eigenvalue_bound(Scatter.pooled(batches.anchors, trust))
     if variance > by_chance:
         pull *= by_chance / variance
-    anchors *= pull[:, None] ** tuning.ANCHOR_POOLING_POWER
-    anchors += batches.anchors
+    moves *= pull[:, None] ** tuning.POOLING_POWER
+    anchors = np.add(moves, batches.anchors, out=moves)
     distances = _distances(points, _squared_norms(points), anchors, sizes)
     distances[np.isinf(batches.distances)] = np.inf
     return Anchored(points, sizes, anchors, distances)
 
 
 def shrinkage(distances: Vector, radius: Vector | float) -> Vector:
-    """The factor that brings each point within `radius`."""
+    """min(1, radius / distance): the factor that brings each point within `radius`."""
     return np.divide(radius, distances, out=np.ones(len(distances)), where=distances > radius)
 
 
 def _distances(points: Matrix, lengths: Vector, anchors: Matrix, sizes: Indices) -> Vector:
+    """By inner products, which needs no copy of the points, and never below their rounding."""
     squares = lengths - 2 * group_products(points, anchors, sizes)
     squares += np.repeat(_squared_norms(anchors), sizes)
     return np.asarray(np.sqrt(np.maximum(squares, float(np.finfo(points.dtype).eps) * lengths)))

@@ -1,7 +1,11 @@
 """How much each point adds to the largest eigenvalues of a weighted covariance Σ.
 
-A point's score is xᵀΣ⁸x, and the level is the 9-norm of Σ's eigenvalues: a soft maximum, so that
-a decoy along the top direction does not hide an attack along the next.
+1. A point x scores xᵀΣᵖx, for a high power p. The classic filter scores along the top eigenvector
+   alone, and a decoy there would hide an attack along the next. The power looks at all large
+   eigenvalues at once, as the matrix exponential does for Dong, Hopkins and Li (2019).
+2. The *variance* reported with the scores is the (p + 1)-norm of the eigenvalues: a soft maximum.
+
+Small clouds form Σᵖ. Large ones follow its top eigenvectors by subspace iteration.
 """
 
 from collections.abc import Callable
@@ -14,11 +18,11 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.groups import group_sums
 from fedrobust.estimation.spectral.anchors import Anchored
 
-# Weights that sum to 1 → the level, and the scores up to a common factor.
+# From weights that sum to 1, to the variance and the scores (up to a common factor).
 Scorer = Callable[[Vector], tuple[float, Vector]]
 
 _DENSE_WORK = 2**23  # rows · coordinates²; up to here whole matrix powers beat iteration
-_HUGE = 2**24  # values; past the caches, so the directions are renewed only at every other step
+_HUGE = 2**24  # values; larger clouds outgrow the caches, and iterate at every other step only
 
 
 def scorer(cloud: Anchored, factors: Vector) -> Scorer:
@@ -30,6 +34,8 @@ def scorer(cloud: Anchored, factors: Vector) -> Scorer:
 
 
 class _Dense:
+    """Forms Σ and its power, in as few coordinates as there are points."""
+
     def __init__(self, cloud: Anchored, factors: Vector) -> None:
         self._points = factors[:, None] * (cloud.points - np.repeat(cloud.anchors, cloud.sizes, 0))
         if len(self._points) < self._points.shape[1]:
@@ -53,12 +59,13 @@ class _Tracked:
     def __init__(self, cloud: Anchored, factors: Vector) -> None:
         dtype = cloud.points.dtype
         self._cloud, self._factors = cloud, factors.astype(dtype)[:, None]
-        # A random start, dealt out by distance so that neither order nor coordinates matter.
+        # The state is each point's projection on the directions. It starts random, handed out by
+        # distance, so that the result depends on neither the points' order nor their coordinates.
         self._projections = np.empty((len(factors), tuning.TRACKED_DIRECTIONS), dtype)
         draws = np.random.default_rng(0).random(self._projections.shape, dtype=np.float32) - 0.5
         self._projections[np.argsort(cloud.distances)] = draws
         later = (0, 1) if cloud.points.size > _HUGE else (1,)
-        self._iterations = chain([tuning.FIRST_ITERATIONS], cycle(later))
+        self._iterations = chain([tuning.TRACKED_ITERATIONS], cycle(later))
 
     def __call__(self, weights: Vector) -> tuple[float, Vector]:
         projections = self._projections
@@ -74,8 +81,8 @@ class _Tracked:
         ratios = np.maximum(values / values[-1], 0)
         gains = ratios ** (tuning.SCORE_POWER // 2)
         images = projections @ (rotation * gains / values[-1] ** 0.5).astype(column.dtype)
-        level = float(values[-1] * np.linalg.norm(ratios, tuning.SCORE_POWER + 1))
-        return level, np.einsum("ij,ij->i", images, images).astype(np.float64)
+        variance = float(values[-1] * np.linalg.norm(ratios, tuning.SCORE_POWER + 1))
+        return variance, np.einsum("ij,ij->i", images, images).astype(np.float64)
 
     def _iterate(self, weights: Matrix) -> None:
         """One step of subspace iteration, in place."""

@@ -1,4 +1,16 @@
-"""The fast solver for systems A and B, at any size."""
+"""The spectral solver, which finds weights with a small spread at any size.
+
+For SoS-A it is the filter on clients. For SoS-B:
+
+1. Anchor each batch. Clients whose batches are far wider than the others' fade out.
+2. Filter the clients by their anchors, to learn whose samples to trust with the directions.
+3. Filter the samples, which gives each batch a cleaned mean.
+4. Filter the clients by those means.
+5. Filter both levels jointly, against pushes that add up.
+
+It stands in for the sum-of-squares programs of Aliakbarpour, Braverman, Liu and Yin, whose
+feasible points these weights are; see docs/method.md.
+"""
 
 import numpy as np
 
@@ -27,8 +39,7 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     prior *= filtering.fading(radii, tuning.CLIENT_FADE * usual)
     trust = filter_clients(batches.anchors, prior, *budgets)[0]
     batches = pool_anchors(batches, trust)
-    samples, credit = filter_samples(batches, problem.clean, trust, problem.honest)
-    prior *= credit
+    samples = filter_samples(batches, problem.clean, trust, problem.honest)
     means = batch_means(cloud, samples)
     best, *others = filter_clients(means, prior, *budgets)
     first = (
