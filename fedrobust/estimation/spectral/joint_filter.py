@@ -19,17 +19,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fedrobust.estimation import tuning
-from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.estimation.groups import group_sums, normalised
 from fedrobust.estimation.spectral.anchors import Anchored, shrinkage
 
 
 class _Line(NamedTuple):
-    """One level's points along a direction. The `centred` weights have no lean."""
+    """One level's points along a direction. Weights times `factors` would have no lean."""
 
     spread: float
     lean: float
-    centred: Vector
+    factors: Vector
 
 
 def filter_jointly(
@@ -43,38 +43,33 @@ def filter_jointly(
     owners, distances = np.repeat(clients, sizes), np.where(live, batches.distances, 0)
     rows, offsets = owners * samples, means - clients.astype(means.dtype) @ means
 
-    lost = _clipped(owners * normalised(live * 1.0, sizes) - rows, distances, rows).astype(
-        points.dtype
-    )
-    by_samples = lost @ points - group_sums(lost, sizes) @ means
-    lengths = np.linalg.norm(offsets, axis=1)
-    by_clients = (
-        _clipped(prior / prior.sum() - clients, lengths, clients).astype(points.dtype) @ offsets
-    )
+    lost = _clipped(owners * normalised(live * 1.0, sizes) - rows, distances, rows)
+    by_samples = lost.astype(means.dtype) @ points
+    by_samples -= group_sums(lost, sizes).astype(means.dtype) @ means
+    lost = _clipped(prior / prior.sum() - clients, np.linalg.norm(offsets, axis=1), clients)
+    by_clients = lost.astype(means.dtype) @ offsets
 
     fading_in = (1 - tuning.JOINT_RAMP, 1 + tuning.JOINT_RAMP)
     per_client = _rms(distances, rows) / np.count_nonzero(prior) ** 0.5
-    odds, client_moves, sample_moves = [], [], []
+    odds, new_clients, new_samples = [], [], []
     for direction in (by_samples + by_clients, by_samples):
         direction = direction / (np.linalg.norm(direction) or 1)
         between = _line(offsets @ direction, clients)
         within = _line(points @ direction - np.repeat(means @ direction, sizes), rows)
+        if min(between.lean, within.lean) <= 0:
+            continue
+        # Sampling alone can spread the batches' means this far along a chosen direction (the
+        # edge of Marchenko and Pastur's law). Below it, the clients' lean is chance.
+        noise = (within.spread + per_client) * (clients @ (1 / sizes)) ** 0.5
+        is_real = float(np.interp(between.spread / noise, fading_in, (0, 1)))
         move = tuning.JOINT_MOVE * min(between.lean, within.lean)
-        if move > 0:
-            # Sampling alone can spread the batches' means this far along a chosen direction (the
-            # edge of Marchenko and Pastur's law). Below it, the clients' lean is chance.
-            noise = (within.spread + per_client) * (clients @ (1 / sizes)) ** 0.5
-            trust = np.interp(between.spread / noise, fading_in, (0, 1))
-            odds.append((between.lean * within.lean) ** 2)
-            client_moves.append(trust * min(move / between.lean, 1) * (between.centred - clients))
-            centred = normalised(within.centred, sizes)
-            sample_moves.append(trust * min(move / within.lean, 1) * (centred - samples))
+        odds.append((between.lean * within.lean) ** 2)
+        new_clients.append(_moved(clients, np.array([len(clients)]), between, move, is_real))
+        new_samples.append(_moved(samples, sizes, within, move, is_real))
     if not sum(odds) > 0:
         return clients, samples
-    return (
-        clients + np.average(client_moves, axis=0, weights=odds),
-        normalised(samples + np.average(sample_moves, axis=0, weights=odds), sizes),
-    )
+    shares = np.array(odds) / sum(odds)
+    return shares @ np.array(new_clients), shares @ np.array(new_samples)
 
 
 def _clipped(losses: Vector, distances: Vector, weights: Vector) -> Vector:
@@ -83,12 +78,20 @@ def _clipped(losses: Vector, distances: Vector, weights: Vector) -> Vector:
 
 
 def _line(positions: Vector, weights: Vector) -> _Line:
-    spread, centred = _rms(positions, weights), weights
-    for _ in range(tuning.JOINT_STEPS if spread else 0):
-        gaps = np.abs(positions - centred @ positions)
-        centred = weights * shrinkage(gaps, tuning.JOINT_REACH * spread) ** 2
-        centred /= centred.sum()
-    return _Line(spread, float((weights - centred) @ positions), centred)
+    spread = _rms(positions, weights)
+    if not spread:
+        return _Line(0.0, 0.0, np.ones(len(weights)))
+    mean = centre = float(weights @ positions)
+    for _ in range(tuning.JOINT_STEPS):
+        factors = shrinkage(np.abs(positions - centre), tuning.JOINT_REACH * spread) ** 2
+        centre = float((weights * factors) @ positions / (weights @ factors))
+    return _Line(spread, mean - centre, factors)
+
+
+def _moved(weights: Vector, sizes: Indices, line: _Line, move: float, strength: float) -> Vector:
+    """Weights whose mean is `strength` · `move` nearer the robust centre, and never past it."""
+    share = strength * min(move / line.lean, 1)
+    return (1 - share) * weights + share * normalised(weights * line.factors, sizes)
 
 
 def _rms(values: Vector, weights: Vector) -> float:

@@ -27,7 +27,7 @@ from fedrobust.estimation.spectral.sample_filter import filter_samples
 def solve_spectral(problem: Problem) -> list[Weighting]:
     """The best guess, then any other answer that may have a smaller spread."""
     cloud, budgets = problem.cloud, (problem.honest, problem.attackers)
-    prior = problem.live.astype(np.float64)
+    prior = problem.live * problem.standing
     samples = normalised(problem.live_rows.astype(np.float64), cloud.sizes)
     if (problem.clean == cloud.sizes).all():
         choices = filter_clients(batch_means(cloud, samples), prior, *budgets)
@@ -41,16 +41,13 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     batches = pool_anchors(batches, trust)
     samples = filter_samples(batches, problem.clean, trust, problem.honest)
     means = batch_means(cloud, samples)
-    best, *others = filter_clients(means, prior, *budgets)
-    first = (
-        filter_jointly(batches, means, prior, best, samples)
-        if problem.attackers
-        else (best, samples)
-    )
-    return [Weighting(problem, *first), *(Weighting(problem, each, samples) for each in others)]
+    choices = [(clients, samples) for clients in filter_clients(means, prior, *budgets)]
+    if problem.attackers:
+        choices[0] = filter_jointly(batches, means, prior, *choices[0])
+    return [Weighting(problem, *choice) for choice in choices]
 
 
 def uniform(problem: Problem) -> Weighting:
-    """Equal weights on all that is live."""
+    """Equal weights on all clients and samples that are not already ruled out."""
     samples = normalised(problem.live_rows.astype(np.float64), problem.cloud.sizes)
     return Weighting(problem, problem.live / problem.live.sum(), samples)

@@ -1,0 +1,53 @@
+"""What the solver hands on, before the proof can mend it."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fedrobust import SoSA, SoSB
+from fedrobust.estimation.groups import group_sums
+from fedrobust.estimation.inputs import read_clients
+from fedrobust.estimation.knowledge import Knowledge
+from fedrobust.estimation.pipeline import survey, weigh
+from fedrobust.estimation.spectral.solver import solve_spectral
+
+
+def solved(aggregator, replies, standing=None):
+    table = read_clients(replies, "replies", needs_batches=isinstance(aggregator, SoSB))
+    solution = weigh(aggregator, survey(aggregator, table), Knowledge(standing=standing))
+    with np.errstate(all="ignore"):
+        return solve_spectral(solution.weighting.problem)[0]
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    seed=st.integers(0, 99),
+    poison=st.sampled_from([0, 2, 4, 1e12]),
+    push=st.sampled_from([0, 3, 15, 1e12]),
+    scatter=st.sampled_from([0, 1, 30]),
+    least=st.sampled_from([1, 10]),
+    noise=st.sampled_from([0, 1]),
+)
+def test_every_live_batch_keeps_a_distribution(seed, poison, push, scatter, least, noise):
+    rng = np.random.default_rng(seed)
+    batches = [noise * rng.standard_normal((n, 3)) for n in rng.integers(least, 11, size=20)]
+    for client, batch in enumerate(batches):
+        batch *= scatter if client < 2 else 1
+        batch += rng.standard_normal(3) / 2 + [push * (client < 2), 0, 0]
+        batch[: len(batch) // 10, 0] += poison
+    weighting = solved(SoSB(0.1, 0.1), batches)
+    problem = weighting.problem
+    assert weighting.samples.min() >= 0 and weighting.clients.min() >= 0
+    assert weighting.clients.sum() == pytest.approx(1)
+    assert np.allclose(group_sums(weighting.samples, problem.cloud.sizes), problem.live)
+
+
+@pytest.mark.parametrize(("aggregator", "shape"), [(SoSA(), (20, 200)), (SoSB(), (20, 10, 50))])
+def test_a_clients_weight_falls_with_its_standing(aggregator, shape):
+    replies = np.random.default_rng(0).standard_normal(shape)
+    weights = [
+        solved(aggregator, replies, np.where(np.arange(20) < 3, standing, 1.0)).clients[:3]
+        for standing in (1, 0.6, 0.2, 1e-3)
+    ]
+    assert (np.diff(weights, axis=0) < 0).all() and weights[-1].max() < 1e-3
