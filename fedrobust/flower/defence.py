@@ -1,24 +1,24 @@
 """What every strategy here keeps between rounds, whichever Flower API it serves."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from flwr.app import Array
 
 from fedrobust.estimation.aggregators import SoSA
-from fedrobust.estimation.cloud.table import Table
 from fedrobust.flower import logs
-from fedrobust.flower.round import Aggregate, Tally, evaluate_round, train_round
+from fedrobust.flower.memory.memory import Memory
+from fedrobust.flower.observing import Observer
+from fedrobust.flower.round import Aggregate, Tally, TrainingRound, evaluate_round
+from fedrobust.flower.screening.counts import advice_on_shares
 from fedrobust.flower.screening.inbox import LOSS, Inbox, RoundSkipped
-from fedrobust.flower.screening.layout import Layout
 from fedrobust.flower.screening.metrics import numbers_in
 from fedrobust.flower.screening.npy import Model, view_if_sound
 from fedrobust.flower.settings import MAX_BATCH, Aggregator, Settings, Trusted, node_set
 from fedrobust.flower.trusted import TrustedSamples
 from fedrobust.reporting.history import HistoryWriter
-from fedrobust.reporting.ledger import summarize_nodes
+from fedrobust.reporting.ledger import Ledger
 from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport
 from fedrobust.reporting.text import quote
 
@@ -49,19 +49,27 @@ class Defence:
         )
         self.vouched = node_set(vouched, "vouched")
         self.excluded = node_set(excluded, "excluded")
-        if trusted is not None and not self.settings.searches:
-            raise ValueError(
-                'trusted samples serve to choose epsilon or alpha: set one to "auto", '
-                "or leave out trusted"
-            )
-        self.reports: dict[int, RoundReport] = {}
-        self.current: Model | None = None
+        self.current: Model | None = None  # the global model that was last sent out
         self._trusted = None if trusted is None else TrustedSamples(trusted)
         self._user_model: Callable[[], Any] = _no_model
-        self._name, self._report_path = name, report_path
         self._writer = None
         if report_path is not None:
             self._writer = HistoryWriter(report_path, name, repr(aggregator))
+        self._open_run()
+
+    def _open_run(self) -> None:
+        settings = self.settings
+        self.ledger = Ledger(settings.max_reports)
+        self._observer = Observer()
+        # With ε = 0 the user has said that nobody attacks, and gets the plain mean.
+        remembers = settings.memory and settings.aggregator.epsilon != 0
+        self._memory = Memory(settings.aggregator.epsilon) if remembers else None
+        self._may_advise = settings.examples_cap is None
+
+    @property
+    def reports(self) -> dict[int, RoundReport]:
+        """This run's reports, by round."""
+        return self.ledger.reports
 
     def __getstate__(self) -> dict[str, Any]:
         # The shell's function may be a closure, and `begin` supplies it anew each round.
@@ -71,11 +79,10 @@ class Defence:
         """Begin a new run, if there has been one: fresh reports, memory and history."""
         if not self.reports:
             return
-        self.reports, self.current = {}, None
-        if self._report_path is not None:
-            self._writer = HistoryWriter(
-                self._report_path, self._name, repr(self.settings.aggregator)
-            )
+        self.current = None
+        self._open_run()
+        if self._writer is not None:
+            self._writer.restart()
 
     def is_excluded(self, node: NodeId) -> bool:
         """Whether the user has shut this node out, by its id or by the id's text."""
@@ -88,36 +95,52 @@ class Defence:
 
     def train(self, server_round: int, inbox: Inbox) -> Aggregate | None:
         """Aggregate a training round. None means that the model is kept."""
-        inbox.ignore(node_set(self.excluded, "excluded"))
-        current = self.current or {}
-
-        def trusted(layout: Layout) -> Table | None:
-            if self._trusted is None:
-                return None
-            return self._trusted.table(server_round, self._user_model, current, layout, inbox.notes)
-
-        aggregate, report = train_round(server_round, inbox, current, self.settings, trusted)
-        self.reports[server_round] = report
-        logs.log_round(report)
+        vouched, excluded = self._apply_lists(inbox)
+        trusted = None
+        if self._trusted is not None:
+            trusted = self._trusted.draw(server_round, self._user_model())
+        training = TrainingRound(
+            RoundReport(server_round, vouched=_listed(vouched), excluded=_listed(excluded)),
+            inbox,
+            self.current or {},
+            self.settings,
+            trusted,
+            vouched,
+            self._memory,
+            self._observer,
+        )
+        aggregate, report = training.run(), training.report
+        logs.log_round(report, self.ledger.add(report))
         self._file(lambda writer: writer.write_round(report))
+        if aggregate is not None and self._may_advise:
+            tally = aggregate.tally
+            if advice := advice_on_shares(tally.schema.counts(tally.replies)):
+                logs.warn(advice)
+                self._may_advise = False
         return aggregate
 
     def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
         """Aggregate a round of evaluation. None means that it has no result."""
-        inbox.ignore(node_set(self.excluded, "excluded"))
-        if not inbox.received:
+        vouched, _ = self._apply_lists(inbox)
+        if not inbox.asked:
             return None
         try:
-            tally = evaluate_round(inbox, self.settings)
+            tally = evaluate_round(inbox, self.settings, vouched)
         except RoundSkipped as reason:
             logs.warn(f"round {server_round} has no evaluation: {reason}")
             tally = None
         logs.log_faults(inbox.rejected, inbox.notes)
-        metrics = {} if tally is None else dict(tally.metrics)
+        metrics = {} if tally is None else dict(tally.robust)
         if LOSS in metrics:
             metrics["loss"] = metrics.pop(LOSS)
         self._file(lambda w: w.write_client_evaluation(server_round, metrics, inbox.rejected))
         return tally
+
+    def _apply_lists(self, inbox: Inbox) -> tuple[set[NodeId], set[NodeId]]:
+        """Drop the excluded nodes' replies. Returns the vouched and the excluded, as they stand."""
+        excluded = node_set(self.excluded, "excluded")
+        inbox.ignore(excluded)
+        return node_set(self.vouched, "vouched") - excluded, excluded
 
     def note_server_evaluation(self, server_round: int, metrics: Mapping[str, Any]) -> None:
         """File what the server's own evaluation returned."""
@@ -130,6 +153,10 @@ class Defence:
             write(self._writer)
         except OSError as error:  # a full disk should cost the record, not the training
             logs.warn(f"could not write to report_path: {error}")
+
+
+def _listed(nodes: set[NodeId]) -> tuple[NodeId, ...]:
+    return tuple(sorted(nodes, key=str))
 
 
 def _no_model() -> None:
@@ -171,7 +198,7 @@ class Reporting:
 
     def node_summary(self) -> dict[NodeId, NodeSummary]:
         """Each node's record over the rounds so far, least trusted first."""
-        return summarize_nodes(self.reports.values())
+        return self._defence.ledger.summaries()
 
 
 def users_metrics(compute: Callable[[], T], fallback: T) -> T:
@@ -184,17 +211,3 @@ def users_metrics(compute: Callable[[], T], fallback: T) -> T:
             "reporting robust averages instead"
         )
         return fallback
-
-
-@contextmanager
-def replaced(target: object, **attributes: object) -> Iterator[None]:
-    """Set attributes of one object for the length of a block."""
-    own = vars(target)
-    before = {name: own[name] for name in attributes if name in own}
-    own.update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            own.pop(name, None)
-        own.update(before)

@@ -1,40 +1,52 @@
-"""One training round: replies → screen → views → estimate → model and report."""
+"""One round: screen the replies → weigh them → assemble the model → report."""
 
-from collections.abc import Callable
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from statistics import median_low
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedrobust.estimation.aggregators import estimate_table
-from fedrobust.estimation.cloud.table import NoUsableRows, Table
-from fedrobust.estimation.estimate import Estimate
+from fedrobust.estimation.arrays import Vector
+from fedrobust.estimation.cloud.table import NoUsableRows
+from fedrobust.estimation.knowledge import Knowledge
+from fedrobust.flower.memory.memory import Memory
+from fedrobust.flower.memory.vote import Turnout
+from fedrobust.flower.observing import Observer
 from fedrobust.flower.screening import buffers
+from fedrobust.flower.screening import layout as layouts
+from fedrobust.flower.screening.assembly import assemble
+from fedrobust.flower.screening.counts import excuse_empty
 from fedrobust.flower.screening.inbox import Inbox, Reply, RoundSkipped
-from fedrobust.flower.screening.layout import Batch, Layout, cast, read_batches
-from fedrobust.flower.screening.metrics import (
-    Schema,
-    average_metrics,
-    capped_shares,
-    screen_metrics,
-)
-from fedrobust.flower.screening.npy import Model
-from fedrobust.flower.settings import Aggregator, Settings
+from fedrobust.flower.screening.layout import Batch, Layout, Outline
+from fedrobust.flower.screening.metrics import Schema, average_metrics, screen_metrics
+from fedrobust.flower.screening.npy import Layer, Model
+from fedrobust.flower.settings import Settings
+from fedrobust.flower.trusted import trusted_table
+from fedrobust.flower.weighing import Surveyed, survey_replies, weigh_replies
 from fedrobust.reporting.report import Metrics, NodeId, RoundReport
-from fedrobust.reporting.text import quote
+from fedrobust.reporting.text import quote, some
 
-_DISTRUST = 0.5  # of a fair share
+_DISTRUSTED = 0.5  # A node with less than this much of its fair share is reported as distrusted.
+_IDENTICAL = (
+    "all replies are identical, so no attacker can be found among them. Secure aggregation does "
+    "this, since it averages before the strategy sees anything; so do clients that do not train"
+)
 
 
 @dataclass(frozen=True)
 class Tally:
-    """The usable replies of a round, and their metrics."""
+    """The replies that count in a round, and their metrics."""
 
     replies: list[Reply]
     schema: Schema
-    metrics: Metrics
+    robust: Metrics
+    plain: Metrics  # FedAvg's figures, under names of their own
+
+    @property
+    def metrics(self) -> Metrics:
+        """What a strategy reports unless the user has a function for it."""
+        return self.robust | self.plain
 
     @property
     def examples(self) -> int:
@@ -43,8 +55,8 @@ class Tally:
         return max(1, round(float(typical) * len(self.replies)))
 
     def conforming(self) -> dict[NodeId, dict[str, Any]]:
-        """The metrics of those replies that a user's own function can rely on."""
-        each = {reply.node: self.schema.conform(reply) for reply in self.replies}
+        """Each reply's metrics, in a form that a user's own function can rely on."""
+        each = {reply.node: self.schema.conform(reply, self.robust) for reply in self.replies}
         return {node: metrics for node, metrics in each.items() if metrics is not None}
 
 
@@ -62,76 +74,143 @@ class Aggregate:
     statistics: frozenset[str] = frozenset()
 
 
-def train_round(
-    server_round: int,
-    inbox: Inbox,
-    current: Model,
-    settings: Settings,
-    trusted: Callable[[Layout], Table | None],
-) -> tuple[Aggregate | None, RoundReport]:
-    """Aggregate whatever is usable in `inbox`. No reply makes this raise."""
-    report = RoundReport(server_round)
-    try:
-        aggregate, report = _aggregate(report, inbox, current, settings, trusted)
-    except RoundSkipped as reason:
-        aggregate, report = None, replace(report, skipped=str(reason))
-    return aggregate, replace(
-        report, rejected=inbox.rejected, failures=inbox.failures, notes=tuple(inbox.notes)
-    )
+@dataclass
+class TrainingRound:
+    """One round's inputs. `run` updates `inbox`, `memory` and `observer`, and fills in `report`."""
 
+    report: RoundReport
+    inbox: Inbox
+    current: Model  # the global model that the clients received
+    settings: Settings
+    trusted: Batch | None
+    vouched: Set[NodeId]
+    memory: Memory | None
+    observer: Observer
 
-def evaluate_round(inbox: Inbox, settings: Settings) -> Tally:
-    """Average the usable metrics in `inbox`. Raises `RoundSkipped` if there are too few."""
-    for node in [node for node, reply in inbox.replies.items() if not reply.metrics]:
-        inbox.reject(node, "sent no metrics")
-    schema = screen_metrics(inbox, complete=True)
-    _check_quorum(inbox, settings)
-    return _tally(inbox, schema, settings)
-
-
-def _aggregate(
-    report: RoundReport,
-    inbox: Inbox,
-    current: Model,
-    settings: Settings,
-    trusted: Callable[[Layout], Table | None],
-) -> tuple[Aggregate, RoundReport]:
-    _check_quorum(inbox, settings)
-    layout, batches = read_batches(inbox, current, settings)
-    schema = screen_metrics(inbox, complete=False)  # a metric short is no reason to lose a model
-    _check_quorum(inbox, settings)
-
-    nodes = list(inbox.replies)
-    shares = capped_shares(schema.counts(list(inbox.replies.values())), settings.examples_cap)
-    estimate = None
-    if keys := layout.measured:
-        table = Table([[batches[node][key] for key in keys] for node in nodes])
+    def run(self) -> Aggregate | None:
+        """Aggregate whatever is usable. None keeps the model. No reply makes this raise."""
+        aggregate, inbox = None, self.inbox
         try:
-            estimate = _estimate(settings.aggregator, table, shares, trusted(layout), inbox.notes)
-            rejected = estimate.rejected
-        except NoUsableRows as error:
-            rejected = error.rejected
+            aggregate = self._aggregate()
+        except RoundSkipped as reason:
+            self._report(skipped=str(reason))
         except (np.linalg.LinAlgError, ArithmeticError, MemoryError) as error:
-            raise RoundSkipped(f"the aggregator failed with {quote(repr(error), 200)}") from error
-        for row, reason in rejected.items():
-            inbox.reject(nodes[row], reason)
+            self._report(skipped=f"the aggregator failed with {quote(repr(error), 200)}")
+        if aggregate is None:
+            self._report(weights={}, distrusted=(), certificate=None)
+        self._report(
+            rejected=inbox.rejected,
+            failures=inbox.failures,
+            silent=tuple(inbox.silent),
+            notes=tuple(inbox.notes),
+            memory=() if self.memory is None else self.memory.take_changes(),
+        )
+        return aggregate
+
+    def _report(self, **fields: Any) -> None:
+        self.report = replace(self.report, **fields)
+
+    def _aggregate(self) -> Aggregate:
+        inbox, settings = self.inbox, self.settings
+        excuse_empty(inbox, settings, self.current)
+        _check_quorum(inbox, settings)
+        outline, batches = self._read()
+        layout = layouts.agree_on_layout(inbox, batches, self.current, settings)
+        schema = screen_metrics(inbox, settings, complete=False)
         _check_quorum(inbox, settings)
 
-    usable = np.array([node in inbox.replies for node in nodes])
-    fair = usable * (1.0 if shares is None or estimate is None else shares)
-    fair /= fair.sum()
-    weights = fair if estimate is None else estimate.weights
-    report = replace(
-        report,
-        weights=dict(zip(inbox.replies, weights[usable].tolist(), strict=True)),
-        distrusted=tuple(nodes[row] for row in np.flatnonzero(weights < _DISTRUST * fair)),
-    )
-    if estimate is None:
-        inbox.notes.append("the model has no float layers, so each entry is the clients' median")
-    else:
+        if layout.measured:
+            mean, counted = self._weigh(self._survey(layout, batches, schema), schema, layout)
+        else:
+            mean, counted = np.empty(0), list(inbox.replies)
+            self._report(weights=dict.fromkeys(counted, 1 / len(counted)))
+            inbox.notes.append(
+                "the model has no float layers, so each entry is the clients' median"
+            )
+
+        kept = [batches[node] for node in counted]
+        model, lifted = assemble(layout, mean, kept, self.current, settings.liars(len(kept)))
+        if self.memory is not None:
+            self.memory.structure.learn(outline, layout, model, self.current)
+        tally = _tally(inbox, counted, schema, settings, self.vouched)
+        self._report(
+            mended={k: count for k, count in lifted.items() if count}, metrics=tally.robust
+        )
+        statistics = buffers.statistics(model, lifted).union(layout.masks)
+        return Aggregate(model, tally, list(lifted), statistics)
+
+    def _turnout(self) -> Turnout:
+        return Turnout.of(self.inbox, set() if self.memory is None else self.memory.nodes)
+
+    def _read(self) -> tuple[Outline, dict[NodeId, Batch]]:
+        """The round's outline, and the replies that have it."""
+        inbox, memory = self.inbox, self.memory
+        batches, parties = layouts.read_batches(inbox, self.current, self.settings)
+        outline = elected = layouts.elect(parties, self.current)
+        if memory is not None:
+            outline = memory.structure.choose(elected, parties, self._turnout())
+            if outline != elected:
+                memory.changes.append("kept the model's layout, which most replies did not have")
+        layouts.keep_party(inbox, parties, outline)
+        _check_quorum(inbox, self.settings)
+        batches = {node: batches[node] for node in inbox.replies}
+        if memory is not None and (
+            held := memory.structure.hold_constants(batches, self.current, self._turnout())
+        ):
+            memory.changes.append(f"kept layers that had been constant: {some(map(quote, held))}")
+        return outline, batches
+
+    def _survey(self, layout: Layout, batches: dict[NodeId, Batch], schema: Schema) -> Surveyed:
+        """Make the one pass over the replies, and set aside those that are not finite."""
+        inbox = self.inbox
+        columns = {node: layout.columns(batches[node]) for node in inbox.replies}
+        nodes, examples = list(columns), schema.counts(list(inbox.replies.values()))
+        trusted = trusted_table(self.trusted, self.current, layout, inbox.notes)
+        origins = _origins(layout, self.current, batches[nodes[0]])
+        try:
+            surveyed = survey_replies(
+                self.settings.aggregator, columns, trusted, origins, inbox.notes
+            )
+            unusable = surveyed.cloud.rejected
+        except NoUsableRows as error:
+            unusable = error.rejected
+        for node in (nodes[row] for row in unusable):
+            inbox.reject(node, _not_finite(columns[node]))
+        _check_quorum(inbox, self.settings)  # which raises if nothing was usable
+
+        current = {k: layer[0] for k, layer in zip(layout.measured, origins[0], strict=True)}
+        observations = self.observer.observe(nodes, surveyed.cloud, examples, columns, current)
+        self._report(observations=observations)
+        return surveyed
+
+    def _weigh(
+        self, surveyed: Surveyed, schema: Schema, layout: Layout
+    ) -> tuple[Vector, list[NodeId]]:
+        """The robust mean, and the usable nodes that memory did not keep out."""
+        inbox, nodes, usable = self.inbox, list(surveyed.batches), surveyed.cloud.usable
+        fair = usable.astype(np.float64)
+        shares = schema.shares(
+            list(inbox.replies.values()), self.settings.examples_cap, self.vouched
+        )
+        if shares is not None:
+            fair[usable] = shares
+            shares = np.where(usable, fair, 1.0)
+        fair /= fair.sum()
+        vouched = usable & np.array([node in self.vouched for node in nodes])
+        known = Knowledge(shares, None, vouched if vouched.any() else None)
+        if self.memory is not None:
+            self.memory.expect(layout.measured)
+        weighed = weigh_replies(surveyed, known, self.memory, self._turnout())
+
+        estimate, weights = weighed.estimate, weighed.weights
+        if _are_identical([surveyed.batches[node] for node in inbox.replies]):
+            inbox.notes.append(_IDENTICAL)
+            weights = fair  # Any weights give the same mean, so none should accuse a node.
         inbox.notes.extend(estimate.notes)
-        report = replace(
-            report,
+        self._report(
+            weights=dict(zip(inbox.replies, weights[usable].tolist(), strict=True)),
+            distrusted=tuple(nodes[row] for row in np.flatnonzero(weights < _DISTRUSTED * fair)),
+            scales=dict(zip(layout.measured, weighed.scales.tolist(), strict=True)),
             certificate=estimate.certificate,
             epsilon=estimate.epsilon,
             alpha=estimate.alpha,
@@ -139,16 +218,17 @@ def _aggregate(
             suggested_epsilon=estimate.suggested_epsilon,
             verified=None if estimate.verified is None else bool(estimate.verified),
         )
+        return estimate.mean, [nodes[row] for row in np.flatnonzero(usable & ~weighed.kept_out)]
 
-    mean = np.empty(0) if estimate is None else estimate.mean
-    kept = [batches[node] for node in inbox.replies]
-    with np.errstate(all="ignore"):  # a batch that was kept may still hold hostile samples
-        model, lifted = _assemble(layout, mean, kept, current, settings.liars(len(kept)))
-    tally = _tally(inbox, schema, settings)
-    mended = {key: count for key, count in lifted.items() if count}
-    return Aggregate(model, tally, list(lifted), buffers.statistics(model, lifted)), replace(
-        report, mended=mended, metrics=tally.metrics
-    )
+
+def evaluate_round(inbox: Inbox, settings: Settings, vouched: Set[NodeId]) -> Tally:
+    """Average the usable metrics in `inbox`. Raises `RoundSkipped` if there are too few."""
+    excuse_empty(inbox, settings, None)
+    for node in [node for node, reply in inbox.replies.items() if not reply.metrics]:
+        inbox.reject(node, "sent no metrics")
+    schema = screen_metrics(inbox, settings, complete=True)
+    _check_quorum(inbox, settings)
+    return _tally(inbox, list(inbox.replies), schema, settings, vouched)
 
 
 def _check_quorum(inbox: Inbox, settings: Settings) -> None:
@@ -162,53 +242,40 @@ def _check_quorum(inbox: Inbox, settings: Settings) -> None:
         )
 
 
-def _estimate(
-    aggregator: Aggregator,
-    table: Table,
-    shares: NDArray[np.float64] | None,
-    trusted: Table | None,
-    notes: list[str],
-) -> Estimate:
-    try:
-        return estimate_table(aggregator, table, shares=shares, trusted=trusted)
-    except ValueError as error:
-        if aggregator.solver != "sdp" or isinstance(error, NoUsableRows):
-            raise
-        # One large batch, or one more node, can take a round past the SDP's size limit.
-        estimate = _estimate(replace(aggregator, solver="spectral"), table, shares, trusted, notes)
-        notes.append(f"used the spectral solver for this round: {error}")
-        return estimate
+def _origins(layout: Layout, current: Model, sent: Batch) -> list[list[Layer]]:
+    """The global model and zero, as measured. Zero also stands in for a placeholder's layers."""
+    zero = [np.broadcast_to(np.float32(0), (1, width)) for width in layout.measured.values()]
+    model = list(zero)
+    for index, key in enumerate(layout.measured):
+        if (layer := layouts.received(current, key, sent[key])) is not None:
+            numbers = layout.real_numbers(key, layer[np.newaxis])
+            finite = np.isfinite(numbers)  # A running minimum, say, begins at infinity.
+            model[index] = numbers if finite.all() else np.where(finite, numbers, 0)
+    return [model, zero]
 
 
-def _assemble(
-    layout: Layout, mean: NDArray[Any], batches: list[Batch], current: Model, liars: int
-) -> tuple[Model, dict[str, int]]:
-    """Cut `mean` into layers and add the counters. Also counts each variance's lifted entries."""
-    model: Model = {}
-    lifted: dict[str, int] = {}
-    start = 0
-    for key, shape in layout.shapes.items():
-        dtype, sent = layout.dtypes[key], [batch[key] for batch in batches]
-        if dtype.kind != "f" or not all(shape):
-            model[key] = buffers.median(sent, dtype).reshape(shape)
-            continue
-        stop = start + sent[0][0].size
-        layer, start = mean[start:stop].reshape(shape), stop
-        if not np.isfinite(layer).all():
-            raise RoundSkipped("the weighted mean of the replies overflowed")
-        received = current[key] if key in current and current[key].shape == shape else None
-        if buffers.is_variance(key, layer, sent, received, liars):
-            layer, lifted[key] = buffers.lift(layer, sent)
-        model[key] = cast(layer, dtype)
-    return model, lifted
+def _not_finite(batch: Batch) -> str:
+    key = next((key for key, layer in batch.items() if not np.isfinite(layer).all()), None)
+    return (
+        "holds non-finite values" if key is None else f"layer {quote(key)} holds non-finite values"
+    )
 
 
-def _tally(inbox: Inbox, schema: Schema, settings: Settings) -> Tally:
-    replies = list(inbox.replies.values())
-    if 2 * len(replies) < inbox.received:
+def _are_identical(batches: list[Batch]) -> bool:
+    """Stops at the first difference, and so costs next to nothing in an ordinary round."""
+    first, *others = batches
+    return bool(others) and all(
+        np.array_equal(layer, first[key]) for other in others for key, layer in other.items()
+    )
+
+
+def _tally(
+    inbox: Inbox, counted: list[NodeId], schema: Schema, settings: Settings, vouched: Set[NodeId]
+) -> Tally:
+    if 2 * len(inbox.replies) < inbox.asked:
         inbox.notes.append(
-            f"only {len(replies)} of {inbox.received} replies were usable, "
+            f"only {len(inbox.replies)} of {inbox.asked} nodes sent a usable reply, "
             "so attackers may be more than ε of them"
         )
-    trim = max(settings.liars(len(replies)), 1)  # even at ε = 0, no one client sets a metric
-    return Tally(replies, schema, average_metrics(schema, replies, trim, settings.examples_cap))
+    replies = [inbox.replies[node] for node in counted]
+    return Tally(replies, schema, *average_metrics(schema, replies, settings, vouched))

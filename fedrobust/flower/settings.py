@@ -46,19 +46,14 @@ class Settings:
         if not isinstance(self.memory, bool):
             raise TypeError(f"memory must be True or False, got {self.memory!r}")
 
-    @property
-    def searches(self) -> bool:
-        """Whether the aggregator chooses ε or α from the data."""
-        return "auto" in (self.aggregator.epsilon, self.aggregator.alpha)
-
-    def quorum(self, received: int) -> int:
-        """Usable replies needed for a result. By default a minority cannot deny it."""
-        return self.min_replies or max(1, min(_QUORUM, math.ceil(received / 2)))
+    def quorum(self, asked: int) -> int:
+        """Usable replies needed from `asked` nodes. By default a minority cannot deny it."""
+        return self.min_replies or max(1, min(_QUORUM, math.ceil(asked / 2)))
 
     def liars(self, clients: int) -> int:
-        """How many of `clients` may lie about a value that the distances do not check."""
+        """How many of `clients` may lie about a value that the aggregator does not judge."""
         epsilon = self.aggregator.epsilon
-        # An ε chosen from the models says nothing of such values.
+        # An ε of "auto" is chosen from the models alone, so here it means any minority.
         return most_corrupt(0.5 if isinstance(epsilon, str) else epsilon, clients)
 
 

@@ -35,17 +35,6 @@ class TrustedSamples:
         samples = self._source(server_round, model)
         return None if samples is None else _read(samples)
 
-    def table(
-        self,
-        server_round: int,
-        model: Callable[[], Any],
-        current: Model,
-        layout: Layout,
-        notes: list[str],
-    ) -> Table | None:
-        """Both steps in one."""
-        return trusted_table(self.draw(server_round, model()), current, layout, notes)
-
 
 def trusted_table(
     samples: Batch | None, current: Model, layout: Layout, notes: list[str]
@@ -75,7 +64,7 @@ def trusted_table(
             raise ValueError(problem)
         notes.append(f"{problem}; {_WITHOUT}")  # The clients have left the global model's layout.
         return None
-    layers = [samples[key] for key in layout.measured]
+    layers = list(layout.columns(samples).values())
     if not all(np.isfinite(layer).all() for layer in layers):
         notes.append(f"the trusted samples are not finite; {_WITHOUT}")
         return None

@@ -45,9 +45,12 @@ def check_round(layers, metrics, is_legacy, is_batched, epsilon=0.2, solver="spe
     replies = [Sent(ODD, layers, metrics), *(BATCHES if is_batched else SINGLES)]
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         model, train_metrics = api.train(strategy, replies, MODEL)
-        assert api.evaluate(strategy, replies) == {"loss": 0.5}
+        losses = train_metrics["loss"], api.evaluate(strategy, replies)["loss"]
     report = strategy.reports[1]
-    assert train_metrics["loss"] == 0.5 and (ODD in report.weights) != (ODD in report.rejected)
+    # One value in five may be off by half of the median before it is clipped.
+    assert all(abs(loss - 0.5) < 0.0501 for loss in losses)
+    abstains = metrics.get("num-examples") == 0
+    assert (ODD in report.weights) + (ODD in report.rejected) == (not abstains)
     assert set(report.rejected) <= {ODD} and all(r.isprintable() for r in report.rejected.values())
     for (key, layer), (name, honest) in zip(model.items(), MODEL.items(), strict=True):
         assert (key, layer.dtype, layer.shape) == (name, honest.dtype, honest.shape)

@@ -13,7 +13,7 @@ from flwr.server import Server, SimpleClientManager
 from flwr.serverapp.strategy import FedAvg
 
 from fedrobust import FedRobust, Robust, SoSA, SoSB, pack_batch
-from fedrobust.flower import round as rounds
+from fedrobust.flower import weighing
 from fedrobust.flower.shell import waiting
 from tests.flower.support import (
     LEGACY,
@@ -101,7 +101,7 @@ def test_a_numerical_failure_costs_one_round(api, monkeypatch):
     def fail(*args, **kwargs):
         raise np.linalg.LinAlgError("did not converge")
 
-    monkeypatch.setattr(rounds, "estimate_table", fail)
+    monkeypatch.setattr(weighing, "conclude", fail)
     strategy = api.ours.FedRobust()
     assert api.train(strategy, crowd(MODEL), MODEL)[0] is None
     assert "did not converge" in strategy.reports[1].skipped
@@ -127,11 +127,11 @@ def test_claimed_examples_count_only_on_request_and_up_to_the_cap(api, defend):
 
 
 def test_the_estimates_warnings_reach_the_log_and_the_metrics(api, monkeypatch, logged):
-    def estimate_table(*args, **kwargs):
+    def conclude(*args, **kwargs):
         return replace(real(*args, **kwargs), notes=("SCS failed",), suggested_epsilon=0.35)
 
-    real = rounds.estimate_table
-    monkeypatch.setattr(rounds, "estimate_table", estimate_table)
+    real = weighing.conclude
+    monkeypatch.setattr(weighing, "conclude", conclude)
     _, metrics = api.train(api.ours.FedRobust(), crowd(MODEL), MODEL)
     assert logged[1] == "fedrobust: SCS failed" and metrics["fedrobust/suggested-epsilon"] == 0.35
 

@@ -1,13 +1,16 @@
 """Agree on the model's keys, shapes and types, and set aside the replies that differ."""
 
+import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fedrobust.estimation.aggregators import SoSB
 from fedrobust.flower.screening.inbox import Inbox, RoundSkipped
+from fedrobust.flower.screening.masks import Mask, find_mask
 from fedrobust.flower.screening.npy import Layer, Malformed, Model, view_model
 from fedrobust.flower.settings import Settings
 from fedrobust.reporting.report import NodeId
@@ -15,9 +18,10 @@ from fedrobust.reporting.text import quote
 
 Shape: TypeAlias = tuple[int, ...]
 Batch: TypeAlias = dict[str, Layer]  # a model's layers, each with a leading axis of samples
-_Outline: TypeAlias = frozenset[tuple[str, Shape, str]]  # what replies must have in common
+Outline: TypeAlias = frozenset[tuple[str, Shape, str]]  # each layer's key, shape and kind
+Parties: TypeAlias = dict[Outline, list[NodeId]]  # the nodes that sent each outline
 
-_KINDS = {"f": "float", "i": "integer", "u": "integer", "b": "bool"}
+_KINDS = {"f": "float", "c": "complex", "i": "integer", "u": "integer", "b": "bool"}
 _NO_BATCH = "sent one model where SoSB needs a batch"
 _HOW_TO_BATCH = (
     "SoSB needs batches, but the clients sent single models. Have each reply with "
@@ -31,19 +35,43 @@ class Layout:
 
     shapes: dict[str, Shape]
     dtypes: dict[str, np.dtype[Any]]
+    masks: dict[str, Mask] = field(default_factory=dict)
 
-    @property
-    def measured(self) -> list[str]:
-        """The layers that count in distances: floats, but not counters or flags."""
-        return [k for k, dtype in self.dtypes.items() if dtype.kind == "f" and all(self.shapes[k])]
+    @cached_property
+    def measured(self) -> dict[str, int]:
+        """How many real numbers of each layer are averaged. Counters and flags are not listed."""
+        widths = {}
+        for key, dtype in self.dtypes.items():
+            fixed = int(self.masks[key].fixed.sum()) if key in self.masks else 0
+            if dtype.kind in "fc" and (free := math.prod(self.shapes[key]) - fixed):
+                widths[key] = free * (2 if dtype.kind == "c" else 1)
+        return widths
+
+    def columns(self, batch: Batch) -> Batch:
+        """The measured layers of a batch as real numbers, without their masked entries."""
+        return {key: self.real_numbers(key, batch[key]) for key in self.measured}
+
+    def real_numbers(self, key: str, layer: Layer) -> Layer:
+        """One layer of `columns`."""
+        if key in self.masks:
+            layer = self.masks[key].strip(layer)
+        return _as_real(layer)
+
+    def restore(self, key: str, numbers: Layer) -> Layer:
+        """Turn one sample's real numbers, flat, back into a layer."""
+        dtype = self.dtypes[key]
+        layer = cast(numbers, np.finfo(dtype).dtype).view(dtype)
+        if key in self.masks:
+            layer = self.masks[key].restore(layer).astype(dtype)
+        return layer.reshape(self.shapes[key])
 
 
 def read_batches(
     inbox: Inbox, current: Model, settings: Settings
-) -> tuple[Layout, dict[NodeId, Batch]]:
-    """View the replies that share the majority's layout, a single model as a batch of one."""
+) -> tuple[dict[NodeId, Batch], Parties]:
+    """View each readable reply, a single model as a batch of one, and group them by outline."""
     batches: dict[NodeId, Batch] = {}
-    parties: defaultdict[_Outline, list[NodeId]] = defaultdict(list)
+    parties: defaultdict[Outline, list[NodeId]] = defaultdict(list)
     batches_only, unbatched = isinstance(settings.aggregator, SoSB), 0
     for node, reply in list(inbox.replies.items()):
         try:
@@ -59,27 +87,45 @@ def read_batches(
         raise RoundSkipped(_HOW_TO_BATCH)
     if not batches:
         raise RoundSkipped("no reply was usable")
+    return batches, parties
 
-    winner = _elect(parties, current)
+
+def keep_party(inbox: Inbox, parties: Parties, winner: Outline) -> None:
+    """Set aside the replies of every other outline."""
     for outline, nodes in parties.items():
         if outline != winner:
             reason = _difference(outline, winner)
             for node in nodes:
                 inbox.reject(node, reason)
-                del batches[node]
 
-    shapes = {key: shape for key, shape, _ in winner}
-    keys = _order(batches, current)
-    liars = settings.liars(len(batches))
-    dtypes = {
-        key: _dtype([batch[key].dtype for batch in batches.values()], current.get(key), liars)
-        for key in keys
-    }
-    for key, dtype in dtypes.items():
-        for node in [node for node, batch in batches.items() if not _fits(batch[key], dtype)]:
-            inbox.reject(node, f"layer {quote(key)} has values that overflow {dtype.name}")
-            del batches[node]
-    return Layout({key: shapes[key] for key in keys}, dtypes), batches
+
+def agree_on_layout(
+    inbox: Inbox, batches: dict[NodeId, Batch], current: Model, settings: Settings
+) -> Layout:
+    """The order, types and masks of batches of one outline. Sets aside those that overflow."""
+    first, liars = next(iter(batches.values())), settings.liars(len(batches))
+    # In the order of the ids, which no client can choose, as it can when to answer.
+    by_id = [batches[node] for node in sorted(batches, key=str)]
+    shapes, dtypes, masks = {}, {}, {}
+    for key in _order(batches, current):
+        shapes[key], sent = first[key].shape[1:], [batch[key] for batch in by_id]
+        types = Counter([layer.dtype for layer in sent])
+        dtypes[key] = dtype = _dtype(types, current.get(key), liars)
+        if not all(np.can_cast(each, dtype) for each in types):
+            for node, batch in batches.items():
+                if node in inbox.replies and not _fits(batch[key], dtype):
+                    inbox.reject(node, f"layer {quote(key)} has values that overflow {dtype.name}")
+        if dtype.kind in "fc" and (mask := find_mask(sent, received(current, key, first[key]))):
+            masks[key] = mask
+    return Layout(shapes, dtypes, masks)
+
+
+def received(current: Model, key: str, sent: Layer) -> Layer | None:
+    """The layer of the global model that a batch's layer was trained from, if there is one."""
+    layer = current.get(key)
+    if layer is None or _KINDS[layer.dtype.kind] != _KINDS[sent.dtype.kind]:
+        return None
+    return layer if layer.shape == sent.shape[1:] else None
 
 
 def _as_batch(model: Model, current: Model, batches_only: bool, max_batch: int) -> Batch:
@@ -98,8 +144,8 @@ def _as_batch(model: Model, current: Model, batches_only: bool, max_batch: int) 
 def _is_batch(model: Model, current: Model, *, assume: bool) -> bool:
     """Whether every layer has an extra leading axis, of one length.
 
-    The current model tells. If it is only a placeholder, whatever could be a batch is taken
-    for one on `assume`.
+    Comparing shapes with the global model settles it. If that model is only a placeholder,
+    `assume` says whether a reply that could be a batch is taken for one.
     """
     known = [(layer.shape, current[key].shape) for key, layer in model.items() if key in current]
     if known and all(sent == expected for sent, expected in known):
@@ -110,7 +156,7 @@ def _is_batch(model: Model, current: Model, *, assume: bool) -> bool:
     return assume or (bool(known) and all(sent[1:] == expected for sent, expected in known))
 
 
-def _elect(parties: dict[_Outline, list[NodeId]], current: Model) -> _Outline:
+def elect(parties: Parties, current: Model) -> Outline:
     """The majority's outline. Short of a majority, the largest party that fits the model."""
     voters = sum(map(len, parties.values()))
     for outline, nodes in parties.items():
@@ -129,7 +175,7 @@ def _elect(parties: dict[_Outline, list[NodeId]], current: Model) -> _Outline:
     return leaders[0]
 
 
-def _difference(outline: _Outline, expected: _Outline) -> str:
+def _difference(outline: Outline, expected: Outline) -> str:
     sent = {key: f"{kind} {shape}" for key, shape, kind in outline}
     wanted = {key: f"{kind} {shape}" for key, shape, kind in expected}
     if missing := wanted.keys() - sent.keys():
@@ -149,30 +195,38 @@ def _order(batches: dict[NodeId, Batch], current: Model) -> list[str]:
     return list(min(orders, key=lambda order: (-orders[order], order)))
 
 
-def _dtype(sent: list[np.dtype[Any]], current: Layer | None, liars: int) -> np.dtype[Any]:
+def _dtype(sent: Counter[np.dtype[Any]], current: Layer | None, liars: int) -> np.dtype[Any]:
     """The majority's type, or else the current model's, or else one of median width."""
     votes: Counter[np.dtype[Any]] = Counter()
-    for dtype, count in Counter(sent).items():
+    for dtype, count in sent.items():
         votes[dtype.newbyteorder("=")] += count
     favourite, count = votes.most_common(1)[0]
-    if 2 * count > len(sent) + liars:  # a majority even if the liars' votes are struck out
+    if 2 * count > sent.total() + liars:  # a majority even if the liars' votes are struck out
         return favourite
     if current is not None and _KINDS[current.dtype.kind] == _KINDS[favourite.kind]:
         return current.dtype.newbyteorder("=")
-    return sorted(votes.elements(), key=lambda dtype: (dtype.itemsize, dtype.kind))[len(sent) // 2]
+    by_width = sorted(votes.elements(), key=lambda dtype: (dtype.itemsize, dtype.kind))
+    return by_width[len(by_width) // 2]
 
 
 def _fits(layer: Layer, dtype: np.dtype[Any]) -> bool:
-    """Whether `dtype` holds these values. Only a wider layer is read; NaN is found later."""
-    if layer.dtype == dtype or layer.size == 0 or np.can_cast(layer.dtype, dtype):
+    """Whether `dtype` holds the layer's finite values. The others are dealt with later."""
+    if np.can_cast(layer.dtype, dtype):
         return True
-    low, high = _value_range(dtype)
-    return not (layer.min().item() < low or layer.max().item() > high)
+    layer, (low, high) = _as_real(layer), _value_range(dtype)
+    finite = np.isfinite(layer)
+    least, most = layer.min(where=finite, initial=0), layer.max(where=finite, initial=0)
+    return bool(low <= least.item() and most.item() <= high)
+
+
+def _as_real(layer: Layer) -> Layer:
+    """A view in which each complex number is a pair of real ones."""
+    return layer[..., np.newaxis].view(layer.real.dtype) if layer.dtype.kind == "c" else layer
 
 
 def _value_range(dtype: np.dtype[Any]) -> tuple[float, float]:
-    """The least and greatest finite value of a float or integer type."""
-    if dtype.kind == "f":
+    """The least and greatest finite value of a type, or of a complex type's parts."""
+    if dtype.kind in "fc":
         return float(np.finfo(dtype).min), float(np.finfo(dtype).max)
     return np.iinfo(dtype).min, np.iinfo(dtype).max
 

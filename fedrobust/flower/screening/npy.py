@@ -16,16 +16,16 @@ Layer: TypeAlias = NDArray[Any]
 Model: TypeAlias = dict[str, Layer]
 
 _MAGIC = b"\x93NUMPY"
-_LENGTH_WIDTH = {b"\x01\x00": 2, b"\x02\x00": 4, b"\x03\x00": 4}
-_MAX_HEADER = 1024
+_LENGTH_WIDTH = {b"\x01\x00": 2, b"\x02\x00": 4, b"\x03\x00": 4}  # bytes, by format version
+_MAX_HEADER = 1024  # bytes; NumPy writes 128 for all but the oddest arrays
 _MAX_AXES = 16  # leaves room for a batch axis under every NumPy's own limit
-_MAX_EXTENT = 2**48
+_MAX_EXTENT = 2**48  # entries; NumPy raises for shapes much beyond this, even empty ones
 
 _DESCR = re.compile(rb"'descr': *'([^']*)'")
 _ORDER = re.compile(rb"'fortran_order': *(True|False)")
 _SHAPE = re.compile(rb"'shape': *\(((?:\d{1,20}, ?)*(?:\d{1,20})?)\)")
 _PUNCTUATION = re.compile(rb"\{[ ,]*\} *\n")
-_NUMERIC = re.compile(rb"[<>|=]?(?:f[248]|[iu][1248]|b1)")
+_NUMERIC = re.compile(rb"[<>|=]?(?:f[248]|c8|c16|[iu][1248]|b1)")
 
 
 class Malformed(ValueError):
@@ -54,7 +54,7 @@ def _parse(text: bytes, offset: int) -> _Header:
         raise Malformed("has an unreadable .npy header")
     descr, fortran, axes = fields
     if not _NUMERIC.fullmatch(descr):
-        raise Malformed(f"has type {quote(descr.decode('latin-1'))}, not float, integer or bool")
+        raise Malformed(f"has type {quote(descr.decode('latin-1'))}, not a number or bool")
     shape = tuple(map(int, re.findall(rb"\d+", axes)))
     # An empty array needs no bytes, so its other axes are bounded only here.
     if len(shape) > _MAX_AXES or math.prod(filter(None, shape)) > _MAX_EXTENT:

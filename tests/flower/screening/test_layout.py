@@ -147,7 +147,8 @@ def hide_negatives(key, variance):
 @pytest.mark.parametrize("aggregator", [SoSA(), SoSB(solver="spectral")], ids=["A", "B"])
 def test_a_variance_never_goes_negative(api, key, variance, aggregator):
     start, replies = hide_negatives(key, variance)
-    strategy = api.ours.FedRobust(aggregator)
+    # Vouching stands for any way in which the two keep their weight.
+    strategy = api.ours.FedRobust(aggregator, vouched=[each.node for each in replies[:2]])
     sent = batched(replies) if isinstance(aggregator, SoSB) else replies
     model, _ = api.train(strategy, sent, start)
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.stats import trim_mean
 
 from fedrobust import FedRobust, SoSA
 from tests.flower.support import MESSAGES, Sent, crowd, small_model
@@ -30,24 +29,78 @@ def run(api, phase):
     return api.evaluate
 
 
-def test_a_metric_is_the_trimmed_mean(run, defend):
+def values(replies, key):
+    return np.array([reply.metrics[key] for reply in replies])
+
+
+def test_a_liar_moves_a_metric_little_and_flowers_figure_stands_beside_it(run, defend):
     replies = scored()
+    honest = values(replies, "loss").mean()
     replies[3].metrics |= {"loss": 1e30, "accuracy": -5.0, "num-examples": 10**15}
     metrics = run(defend(), replies)
-    assert metrics["loss"] == pytest.approx(trim_mean([r.metrics["loss"] for r in replies], 0.2))
-    assert metrics["loss"] < 2 and metrics["accuracy"] == pytest.approx(0.9)
+    assert metrics["loss"] == pytest.approx(honest, abs=0.06)
+    assert metrics["accuracy"] == pytest.approx(0.9)
+    assert metrics["fedrobust/plain/accuracy"] == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("lie", [-1e9, -0.5, 0.0, 0.5, 1.3, 2.0, 1e9])
+def test_no_lie_moves_a_metric_by_more_than_the_liars_share_of_half_the_median(lie):
+    replies = scored(20)
+    replies[0].metrics["accuracy"] = lie
+    assert abs(MESSAGES.evaluate(FedRobust(), replies)["accuracy"] - 0.9) <= 0.45 / 20 + 1e-9
+
+
+@pytest.mark.parametrize(
+    "accuracies",
+    [[0.99, 0.98, 0.98, 0.97, 0.96, 0.95, 0.93, 0.9, 0.75, 0.59], [1.0] * 8 + [0.5] * 2],
+)
+def test_skewed_honest_values_keep_their_mean(run, defend, accuracies):
+    replies = scored()
+    for reply, accuracy in zip(replies, accuracies, strict=True):
+        reply.metrics["accuracy"] = accuracy
+    assert run(defend(), replies)["accuracy"] == pytest.approx(0.9)
 
 
 def test_one_client_cannot_set_a_metric_even_at_epsilon_zero(run, defend):
     replies = scored(3)
     replies[0].metrics["loss"] = 1e9
-    assert run(defend(SoSA(epsilon=0)), replies)["loss"] == pytest.approx(1.04)
+    assert run(defend(SoSA(epsilon=0)), replies)["loss"] == pytest.approx(1.03)
+
+
+def test_at_epsilon_zero_with_a_large_cap_the_metrics_are_fedavgs(run, defend):
+    replies = scored()
+    for index, reply in enumerate(replies):
+        reply.metrics |= {"num-examples": 3**index, "loss": 10.0 ** (5 - index)}
+    expected = MESSAGES.evaluate(MESSAGES.flower.FedAvg(), replies)
+    metrics = run(defend(SoSA(epsilon=0), examples_cap=1e9), replies)
+    assert {key: metrics[key] for key in expected} == pytest.approx(expected)
+
+
+def test_metrics_are_weighed_by_examples_up_to_the_cap(run, defend):
+    replies = scored(5)
+    for reply, count in zip(replies, [10, 20, 30, 40, 10**9], strict=True):
+        reply.metrics["num-examples"] = count
+    expected = np.average(values(replies, "loss"), weights=[10, 20, 30, 40, 60])
+    assert run(defend(examples_cap=2), replies)["loss"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e308])
+def test_a_value_that_is_not_finite_costs_only_itself(api, phase, run, defend, logged, value):
+    replies, seen = scored(), []
+    replies[9].metrics["accuracy"] = value
+    metrics = run(defend(), replies)
+    assert metrics["accuracy"] == pytest.approx(0.9)
+    assert metrics["loss"] == pytest.approx(values(replies, "loss").mean())
+    assert not any("set aside" in line for line in logged)
+    assert any("'accuracy' from 1 of 10 nodes" in line for line in logged)
+
+    function = api.metrics_fn(lambda each: seen.extend(each) or {})
+    run(defend(flower={getattr(api, f"{phase}_fn"): function}), replies)
+    assert [each["accuracy"] for each in seen] == pytest.approx([0.9] * 10)
 
 
 FAULTS = {
-    "nan": ({"loss": float("nan")}, "not finite"),
-    "infinity": ({"accuracy": float("inf")}, "not finite"),
-    "overflow": ({"loss": 1e308}, "overflows"),
+    "nan count": ({"num-examples": float("nan")}, "not finite"),
     "list for a number": ({"accuracy": [0.9]}, "is a list, not a number"),
     "negative count": ({"num-examples": -90}, "is negative"),
     "list for a count": ({"num-examples": [1, 2]}, "is a list"),
@@ -73,19 +126,21 @@ def test_a_users_function_sees_only_well_formed_replies(api, phase, run, defend,
 
 
 def test_a_users_function_that_raises_does_not_end_the_run(api, phase, run, defend, logged):
-    function = api.metrics_fn(lambda each: {"x": sum(1 / m["num-examples"] for m in each)})
+    function = api.metrics_fn(lambda each: {"x": sum(1 / m["accuracy"] for m in each)})
     replies = scored()
-    replies[0].metrics["num-examples"] = 0
+    replies[0].metrics["accuracy"] = 0.0
     metrics = run(defend(flower={getattr(api, f"{phase}_fn"): function}), replies)
-    assert metrics["accuracy"] == pytest.approx(0.9) and "ZeroDivisionError" in logged[-1]
+    assert metrics["loss"] == pytest.approx(1.285) and "ZeroDivisionError" in logged[-1]
 
 
-def test_lists_are_trimmed_entry_by_entry(logged):
+def test_lists_are_treated_entry_by_entry(logged):
     replies, curves = scored(), np.random.default_rng(0).random((10, 3))
     curves[0] = [1e9, -1e9, 0.5]
     for reply, curve in zip(replies, curves.tolist(), strict=True):
         reply.metrics["curve"] = curve
-    expected = trim_mean(curves, 0.2)
+    ordered = np.sort(curves, axis=0)
+    curves[0, :2] = ordered[-3, 0], ordered[2, 1]  # the nearest of the central values
+    expected = curves.mean(axis=0)
     assert MESSAGES.train(FedRobust(), replies, MODEL)[1]["curve"] == pytest.approx(expected)
     replies.append(Sent(ODD, MODEL, replies[1].metrics | {"curve": [0.0] * 50}))
     assert MESSAGES.evaluate(FedRobust(), replies)["curve"] == pytest.approx(expected)
@@ -100,17 +155,16 @@ def test_a_missing_metric_costs_an_evaluation_but_not_a_model(api, defend, logge
     assert "'accuracy' is missing" in logged[-1]
 
 
-def test_a_metric_that_most_clients_cannot_compute_is_left_out(run, defend):
+@pytest.mark.parametrize(("undefined", "expected"), [(7, 0.9), (8, None)])
+def test_a_metric_is_left_out_if_only_attackers_might_have_it(run, defend, undefined, expected):
     replies = scored()
-    for reply in replies[:7]:
+    for reply in replies[:undefined]:
         reply.metrics["accuracy"] = float("nan")
-    metrics = run(defend(), replies)
-    assert "accuracy" not in metrics
-    assert metrics["loss"] == pytest.approx(trim_mean([r.metrics["loss"] for r in replies], 0.2))
+    assert run(defend(), replies).get("accuracy") == pytest.approx(expected)
 
 
 def test_evaluation_survives_errors_duplicates_and_empty_replies(api, defend):
-    flood = [Sent(ODD, metrics={"num-examples": 1, "loss": 50.0, "accuracy": 0.0})] * 30
+    flood = [Sent(ODD, metrics={"num-examples": 1, "loss": 50.0, "accuracy": -9.0})] * 30
     replies = [Sent(2, error="lost"), Sent(3, metrics={}), *flood, *scored()]
     assert api.evaluate(defend(), replies)["accuracy"] == pytest.approx(0.9)
 

@@ -53,7 +53,7 @@ MALFORMED = {
     "extra layer": ({**MODEL, "more": W}, "not in the model"),
     "transposed": (with_w(W.T), "(5, 4), not float (4, 5)"),
     "integers": (with_w(W.astype(int)), "integer (4, 5), not float"),
-    "complex": (with_w(W.astype(complex)), "has type '<c16'"),
+    "complex": (with_w(W.astype(complex)), "complex (4, 5), not float"),
     "strings": (with_w(W.astype(str)), "has type '<U"),
     "objects": (with_w(npy(W.astype(object))), "has type '|O'"),
     "structured": (with_w(np.zeros((4, 5), "f4,f4")), "unreadable"),
@@ -101,7 +101,6 @@ def test_a_harmless_difference_is_accepted(api, defend, case):
     replies, strategy = crowd(MODEL), defend(SoSA(epsilon=0))
     replies[0].layers = {key: HARMLESS[case](v) for key, v in replies[0].layers.items()}
     replies[1].metrics["extra"] = float("nan")
-    replies[2].metrics["num-examples"] = 0
     model, metrics = api.train(strategy, replies, MODEL)
 
     assert not strategy.reports[1].rejected and "extra" not in metrics

@@ -1,0 +1,68 @@
+"""What the example counts that clients claim may decide: who abstains, and each one's share."""
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.flower.screening.inbox import Inbox, Reply
+from fedrobust.flower.screening.npy import Layer, view_if_sound
+from fedrobust.flower.settings import Settings
+
+_LEAST_SHARE = 1e-6  # of the median client's, so that no set of shares sums to zero
+_UNEQUAL = 4  # largest count over smallest, from which equal shares differ visibly from FedAvg
+
+
+def excuse_empty(inbox: Inbox, settings: Settings, current: Mapping[str, Layer] | None) -> None:
+    """Let the clients that claim no examples abstain. `current` is None in evaluation.
+
+    Some apps send 0 because they do not count. So nobody abstains if all claim zero, or if the
+    others are so few that they could all be attackers while those who claim zero have trained.
+    """
+    empty = [reply for reply in inbox.replies.values() if _claims_zero(reply, inbox.count_key)]
+    others = len(inbox.replies) - len(empty)
+    if not empty or not others:
+        return
+    if current is not None and others <= settings.liars(len(inbox.replies)):
+        trained = sum(not _is_idle(reply, current) for reply in empty)
+        if 2 * trained > len(empty):
+            return
+    inbox.ignore({reply.node for reply in empty})
+    inbox.notes.append(f"{len(empty)} nodes have no examples, and abstained")
+
+
+def _claims_zero(reply: Reply, count_key: str) -> bool:
+    count = reply.metrics.get(count_key)
+    return isinstance(count, Real) and count == 0
+
+
+def _is_idle(reply: Reply, current: Mapping[str, Layer]) -> bool:
+    """Whether a reply holds the model that was sent out, or a delta of zero."""
+    return all(
+        not layer.any() or (key in current and np.array_equal(layer, current[key], equal_nan=True))
+        for key, layer in view_if_sound(reply.arrays).items()
+    )
+
+
+def capped_shares(counts: Vector, cap: float | None, vouched: Mask) -> Vector | None:
+    """Example counts in units of their median, at most `cap` unless the node is vouched for.
+
+    None means equal shares.
+    """
+    if cap is None or (typical := float(np.median(counts))) == 0:
+        return None
+    believed = np.where(vouched, counts, np.minimum(counts, cap * typical))
+    with np.errstate(over="ignore"):
+        return np.clip(believed / typical, _LEAST_SHARE, 1 / _LEAST_SHARE**2)
+
+
+def advice_on_shares(counts: Vector) -> str | None:
+    """A pointer to `examples_cap`, if the counts are so unequal that it would matter."""
+    if not 0 < _UNEQUAL * counts.min() <= counts.max():
+        return None
+    return (
+        f"the nodes claim from {counts.min():g} to {counts.max():g} examples, but count equally. "
+        "To weigh them by examples as FedAvg does, set examples_cap to the largest multiple of "
+        f"the median claim ({np.median(counts):g}) that you believe"
+    )

@@ -1,0 +1,136 @@
+"""The middle of a round: survey the replies, ask memory, weigh, and limit the step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.estimation.cloud.cloud import Cloud
+from fedrobust.estimation.cloud.table import NoUsableRows, Table
+from fedrobust.estimation.estimate import Estimate
+from fedrobust.estimation.knowledge import Knowledge
+from fedrobust.estimation.pipeline import Solution, conclude, survey, weigh
+from fedrobust.flower.memory.memory import Memory, Replies
+from fedrobust.flower.memory.vote import Turnout
+from fedrobust.flower.screening.layout import Batch
+from fedrobust.flower.screening.npy import Layer
+from fedrobust.flower.settings import Aggregator
+from fedrobust.reporting.report import NodeId
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """A round's measured layers, and the cloud that one pass over them gave."""
+
+    aggregator: Aggregator
+    batches: dict[NodeId, Batch]
+    trusted: Table | None
+    origins: list[list[Layer]]  # the global model and zero, each as a batch of one
+    cloud: Cloud
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """The estimate, with one entry per surveyed node in `weights` and `kept_out`."""
+
+    estimate: Estimate
+    scales: Vector
+    weights: Vector
+    kept_out: Mask
+
+
+def survey_replies(
+    aggregator: Aggregator,
+    batches: dict[NodeId, Batch],
+    trusted: Table | None,
+    origins: list[list[Layer]],
+    notes: list[str],
+) -> Surveyed:
+    """Reduce the replies to a cloud. Raises `NoUsableRows` if none is finite."""
+    table = Table([list(batch.values()) for batch in batches.values()])
+    try:
+        cloud = survey(aggregator, table, trusted, Table(origins), may_raise_epsilon=True)
+    except ValueError as error:
+        if aggregator.solver != "sdp" or isinstance(error, NoUsableRows):
+            raise
+        # One large batch, or one more node, can take a round past the SDP's size limit.
+        notes.append(f"used the spectral solver for this round: {error}")
+        spectral = replace(aggregator, solver="spectral")
+        return survey_replies(spectral, batches, trusted, origins, notes)
+    return Surveyed(aggregator, batches, trusted, origins, cloud)
+
+
+def weigh_replies(
+    surveyed: Surveyed, known: Knowledge, memory: Memory | None, turnout: Turnout
+) -> Weighed:
+    """Estimate the honest nodes' mean, with memory's advice if there is a memory."""
+    cloud, usable = surveyed.cloud, surveyed.cloud.usable
+    if memory is None:
+        estimate = conclude(weigh(surveyed.aggregator, cloud, known))
+        return Weighed(estimate, cloud.scales, estimate.weights, np.zeros_like(usable))
+
+    replies = _for_memory(surveyed, known, turnout)
+    advice = memory.advise(replies)
+    standing = np.ones(len(usable))
+    standing[usable] = advice.standing
+    solution, rows, scales = _solve(surveyed, replace(known, standing=standing))
+    estimate, fraction = conclude(solution), 1.0
+    if advice.ruler is not None:
+        origin = advice.ruler.origin
+        fraction = memory.limit(advice, _distances(estimate.mean, surveyed.origins[origin]))
+        if fraction < 1:
+            estimate = conclude(solution, shortened=(origin, fraction))
+
+    weights, apart = np.zeros(len(usable)), np.full(len(usable), np.inf)
+    weights[rows], apart[rows] = estimate.weights, _apart(solution)
+    memory.learn(replies, advice, weights[usable], apart[usable], shortened=fraction < 1)
+    return Weighed(estimate, scales, weights, standing == 0)
+
+
+def _for_memory(surveyed: Surveyed, known: Knowledge, turnout: Turnout) -> Replies:
+    usable = surveyed.cloud.usable
+    return Replies(
+        [node for node, is_usable in zip(surveyed.batches, usable, strict=True) if is_usable],
+        np.sqrt(surveyed.cloud.gaps[:, usable]).swapaxes(0, 1),
+        np.array([layer.size for layer in surveyed.origins[0]]),
+        (np.ones(len(usable)) if known.shares is None else known.shares)[usable],
+        (np.zeros_like(usable) if known.vouched is None else known.vouched)[usable],
+        turnout,
+    )
+
+
+def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask, Vector]:
+    """The solution, which of the surveyed nodes it covers, and its layers' scales."""
+    assert known.standing is not None
+    rows = surveyed.cloud.usable & (known.standing > 0)
+    if 2 * rows.sum() > surveyed.cloud.usable.sum():
+        rows = np.ones_like(rows)
+    else:
+        # Those kept out are the majority, and so have set the cloud's centre and units.
+        rest = dict(each for each, row in zip(surveyed.batches.items(), rows, strict=True) if row)
+        surveyed = survey_replies(surveyed.aggregator, rest, surveyed.trusted, surveyed.origins, [])
+        fields = known.shares, known.standing, known.vouched
+        known = Knowledge(*(None if each is None else each[rows] for each in fields))
+    return weigh(surveyed.aggregator, surveyed.cloud, known), rows, surveyed.cloud.scales
+
+
+def _distances(mean: Vector, origin: list[Layer]) -> Vector:
+    """How far each layer of a flat model lies from `origin`."""
+    layers = np.split(mean, np.cumsum([layer.size for layer in origin[:-1]], dtype=np.intp))
+    with np.errstate(over="ignore"):
+        return np.array(
+            [_norm(layer - start.ravel()) for layer, start in zip(layers, origin, strict=True)]
+        )
+
+
+def _norm(step: Layer) -> float:
+    # Summed in float64, without a copy: the squares of a hostile step overflow float32.
+    return float(np.sqrt(np.einsum("i,i", step, step, dtype=np.float64)))
+
+
+def _apart(solution: Solution) -> Vector:
+    """Each client's distance from the estimate; infinite if it was too far out to be weighed."""
+    weighting = solution.weighting
+    with np.errstate(all="ignore"):
+        distances = np.linalg.norm(weighting.batch_means - weighting.mean, axis=1)
+    return np.where(weighting.problem.live, distances, np.inf)

@@ -1,0 +1,147 @@
+"""The remembered size of a reply holds a hostile majority, and follows an honest change."""
+
+import numpy as np
+import pytest
+
+from fedrobust import FedRobust, SoSA
+from tests.flower.memory.scripted import FIRST, Scripted
+from tests.flower.support import MESSAGES
+
+ATTACKERS = range(6)
+
+
+def ambush(factor, honest=range(6, 10)):
+    return dict.fromkeys(ATTACKERS, factor) | dict.fromkeys(honest, 1)
+
+
+def federation(**options):
+    return Scripted(MESSAGES, FedRobust(), **options)
+
+
+def test_a_far_majority_is_kept_out_and_the_report_and_log_say_so(api, defend, logged):
+    run = Scripted(api, defend())
+    run.warm_up()
+    assert not any(report.memory for report in run.strategy.reports.values())
+    assert run.play(ambush(-50)) == pytest.approx(1, abs=0.3)
+    assert run.weight_of(ATTACKERS) == 0 and "far larger than usual" in run.report.memory[0]
+    assert any(run.report.memory[0] in line for line in logged)
+
+
+@pytest.mark.parametrize("options", [{"memory": False}, {"aggregator": SoSA(epsilon=0)}])
+def test_without_memory_the_same_round_is_lost(options):
+    run = Scripted(MESSAGES, FedRobust(**options))
+    run.warm_up()
+    assert run.play(ambush(-50)) < -20 and not run.report.memory
+
+
+@pytest.mark.parametrize("sends", ["models", "deltas", "statistics"])
+@pytest.mark.parametrize("factor", [-50, 1e30])
+def test_it_holds_whatever_the_clients_send(sends, factor):
+    run = federation(sends=sends)
+    run.warm_up(6)
+    assert not any(report.memory for report in run.strategy.reports.values())
+    assert run.play(ambush(factor)) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("sends", ["models", "deltas"])
+def test_a_model_that_starts_at_zero_is_not_held_back(sends):
+    run = federation(sends=sends)
+    run.model = {key: 0 * layer for key, layer in run.model.items()}
+    run.warm_up(8)
+    assert not any(report.memory for report in run.strategy.reports.values())
+
+
+def test_a_loud_layer_does_not_hide_an_attack_on_a_quiet_one():
+    def attack(node, layers):
+        if node in ATTACKERS:
+            layers["b.weight"] -= 50 * run.steps["b.weight"]
+
+    run = federation(units=(1e6, 1))
+    run.warm_up()
+    assert run.play(ambush(1), attack) == pytest.approx(1, abs=0.3)
+
+
+def test_a_frozen_layer_is_guarded_too():
+    def attack(node, layers):
+        if node in ATTACKERS:
+            layers["frozen.weight"] = -layers["frozen.weight"]
+
+    frozen = np.linspace(-1, 1, 30)
+    run = federation(extra={"frozen.weight": frozen})
+    run.warm_up()
+    run.play(ambush(1), attack)
+    np.testing.assert_allclose(run.model["frozen.weight"], frozen)
+
+
+def test_a_layer_that_few_nodes_train_is_not_held_back():
+    def train(node, layers):
+        step = 0.01 * run.rng.standard_normal(30) * (node % 3 == 0)
+        layers["expert.weight"] = layers["expert.weight"] * (1 - 1e-5) + step
+
+    run = federation(extra={"expert.weight": np.linspace(-1, 1, 30)})
+    for _ in range(8):
+        run.play(dict.fromkeys(run.sample(), 1), train)
+        assert not run.report.memory
+
+
+@pytest.mark.parametrize("sends", ["models", "deltas"])
+def test_a_round_of_attackers_only_moves_the_model_one_usual_step(sends):
+    run = federation(sends=sends)
+    run.warm_up(count=2)
+    assert -1.5 < run.play({0: -1e6, 1: -1e6}) < 0
+    assert "shortened the step" in run.report.memory[-1]
+
+
+@pytest.mark.parametrize("sends", ["models", "deltas"])
+def test_a_hostile_first_round_is_limited_by_its_smaller_replies(sends):
+    run = federation(sends=sends)
+    run.model = {key: 100 * layer for key, layer in run.model.items()}
+    assert -8 < run.play(ambush(-50)) < 0
+    assert run.play(ambush(1)) == pytest.approx(1, abs=0.3) and not run.report.memory
+
+
+@pytest.mark.parametrize(("sampled", "nodes"), [(10, 20), (10, 100), (5, 100), (2, 100)])
+@pytest.mark.parametrize("factor", [4, 100])
+def test_a_jump_that_all_nodes_make_is_followed_within_three_rounds(sampled, nodes, factor):
+    run = federation(nodes=nodes)
+    run.warm_up(6, sampled)
+    steps = [run.play(dict.fromkeys(run.sample(sampled), factor)) for _ in range(6)]
+    assert steps[2:] == pytest.approx([factor] * 4, rel=0.3) and not run.report.memory
+
+
+def test_attackers_who_stay_behind_cannot_hold_back_a_jump():
+    run = federation(nodes=100)
+    run.warm_up()
+    for start in range(20, 50, 10):
+        step = run.play(dict.fromkeys(range(start, start + 8), 30) | {start - 20: 1, start - 19: 1})
+    assert step == pytest.approx(30, rel=0.3)
+
+
+def test_the_same_attackers_cannot_fake_a_jump_by_coming_again():
+    run = federation()
+    run.warm_up()
+    for _ in range(12):
+        assert run.play(ambush(-50)) == pytest.approx(1, abs=0.3)
+
+
+def test_attackers_cannot_inflate_the_limit_slowly():
+    run = federation()
+    run.warm_up()
+    for power in range(25):  # the majority of every round, but 6 of the 20 nodes
+        honest = (6 + run.rng.choice(14, 4, replace=False)).tolist()
+        assert run.play(ambush(1.2**power, honest)) < 4.5
+    assert run.weight_of(ATTACKERS) == 0
+
+
+def test_a_round_that_hears_every_node_is_left_alone():
+    run = federation(nodes=10)
+    run.warm_up()
+    assert run.play(dict.fromkeys(range(10), 50)) == pytest.approx(50, rel=0.2)
+    assert not run.report.memory
+
+
+def test_a_vouched_node_is_never_held_back():
+    run = Scripted(MESSAGES, FedRobust(vouched=[FIRST]))
+    run.warm_up()
+    run.play(ambush(20))
+    assert run.weight_of([0]) >= 0.0999 and run.weight_of(ATTACKERS[1:]) == 0
