@@ -12,11 +12,13 @@ from flwr.common import (
     Code,
     EvaluateRes,
     FitRes,
+    GetParametersIns,
     Parameters,
     Status,
     ndarray_to_bytes,
     ndarrays_to_parameters,
 )
+from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 
 from fedrobust.flower.legacy.results import (
@@ -28,6 +30,7 @@ from fedrobust.flower.legacy.results import (
     round_metrics,
     stand_in,
 )
+from fedrobust.flower.legacy.sampling import EligibleClients
 from fedrobust.flower.logs import warn
 from fedrobust.flower.round import Aggregate
 from fedrobust.flower.screening.inbox import COUNT, LOSS
@@ -43,13 +46,19 @@ Evaluated: TypeAlias = tuple[float | None, Scalars]
 Inner: TypeAlias = Callable[[int, list[Any], list[Any]], Any]
 
 _OK = Status(Code.OK, "robust aggregate")
+_RECHECK_SECONDS = 1  # while only excluded clients are connected
 
 
-def begin_run(run: Run, parameters: Parameters | None) -> Parameters | None:
+def begin_run(run: Run, parameters: Parameters | None, manager: ClientManager) -> Parameters | None:
     """Flower asks for the initial parameters once, as a run begins."""
     run.restart()
     if parameters is None:
         warn("Flower will trust one random client for the model; set initial_parameters")
+        if run.defence.excluded:  # Flower's own choice could fall on one of them
+            eligible = EligibleClients(manager, run.defence)
+            while not (sampled := eligible.sample(1)):
+                manager.wait_for(manager.num_available() + 1, _RECHECK_SECONDS)
+            return sampled[0].get_parameters(GetParametersIns({}), None, 0).parameters
     return parameters
 
 

@@ -47,7 +47,7 @@ def _tracked(phase: Phase, hook: Hook) -> Hook:
         with run.configuring(phase, server_round) as is_outermost:
             model = by_position(parameters)
             run.note_model(model, lambda: [each.copy() for each in view_if_sound(model).values()])
-            eligible = _EligibleClients.of(client_manager, run.defence)
+            eligible = EligibleClients.of(client_manager, run.defence)
             manager = eligible if run.defence.excluded else client_manager
             sent = list(hook(self, server_round, parameters, manager, *args, **kwargs) or [])
         if is_outermost:
@@ -64,17 +64,17 @@ def _tracked(phase: Phase, hook: Hook) -> Hook:
 def wait_for_clients(shell: Shell, client_manager: ClientManager) -> None:
     """FedAvg takes its fraction of the clients before it waits for them, so wait first."""
     if minimum := getattr(shell._fedrobust_core, "min_available_clients", 0):
-        _EligibleClients.of(client_manager, shell._fedrobust_run.defence).wait(minimum)
+        EligibleClients.of(client_manager, shell._fedrobust_run.defence).wait(minimum)
 
 
-class _EligibleClients(ClientManager):
+class EligibleClients(ClientManager):
     """A client manager that does not list, sample or wait for the excluded clients."""
 
     def __init__(self, manager: ClientManager, defence: Defence) -> None:
         self._manager, self._defence = manager, defence
 
     @classmethod
-    def of(cls, manager: ClientManager, defence: Defence) -> "_EligibleClients":
+    def of(cls, manager: ClientManager, defence: Defence) -> "EligibleClients":
         return manager if isinstance(manager, cls) else cls(manager, defence)
 
     def _count(self) -> tuple[int, int]:

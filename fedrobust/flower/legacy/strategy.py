@@ -32,7 +32,8 @@ class FedRobust(Inheriting, LegacyShell, FedAvg):
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Begin a new run. Return the initial parameters, with a warning if there are none."""
-        return rounds.begin_run(self._fedrobust_run, super().initialize_parameters(client_manager))
+        parameters = super().initialize_parameters(client_manager)
+        return rounds.begin_run(self._fedrobust_run, parameters, client_manager)
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager

@@ -36,7 +36,7 @@ class Robust(Wrapping, LegacyShell, Strategy):
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Begin a new run. Return the initial parameters, with a warning if there are none."""
         parameters = self.strategy.initialize_parameters(client_manager)
-        return rounds.begin_run(self._fedrobust_run, parameters)
+        return rounds.begin_run(self._fedrobust_run, parameters, client_manager)
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from flwr.app import ConfigRecord
+from flwr.common import GetParametersRes, Parameters
 from flwr.server import SimpleClientManager
 from flwr.server.criterion import Criterion
 
@@ -11,6 +12,7 @@ from fedrobust.flower.defence import Defence
 from fedrobust.flower.shell import waiting
 from tests.flower.support import (
     LEGACY,
+    OK,
     Proxy,
     ScriptedGrid,
     Sent,
@@ -122,6 +124,16 @@ def test_an_excluded_nodes_replies_are_ignored(api, defend):
     np.testing.assert_allclose(model["w"], plain_mean(honest, "w"), atol=1e-5)
     assert 2 not in strategy.reports[1].weights
     assert api.evaluate(strategy, [liar, *honest])["loss"] == pytest.approx(0.5)
+
+
+def test_an_excluded_legacy_client_does_not_supply_the_first_model():
+    class Supplier(Proxy):
+        def get_parameters(self, ins, timeout, group_id):
+            return GetParametersRes(OK, Parameters([], self.cid))
+
+    manager = managed(Supplier(str(node)) for node in NODES)
+    strategy = legacy.FedRobust(excluded=NODES[1:])
+    assert {strategy.initialize_parameters(manager).tensor_type for _ in range(5)} == {"2"}
 
 
 def test_a_legacy_strategys_own_criterion_still_counts():
