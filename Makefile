@@ -11,16 +11,21 @@ export CONFIG
 
 .PHONY: demo install test test-installs lint flower federation keys federation-secure
 
-demo: install
+demo: $(VENV)/.installed-sim
 	$(BIN)/fedrobust simulate $(ARGS)
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: $(VENV)/.installed-sim
+	$(BIN)/pip install --editable ".[sim,dev]"
+	touch $@
+
+# All that the demo needs, without the development tools.
+$(VENV)/.installed-sim: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 	"fedrobust needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable ".[sim,dev]"
+	$(BIN)/pip install --editable ".[sim]"
 	touch $@
 
 test: install

@@ -1,6 +1,6 @@
 """`fedrobust simulate`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,16 +10,15 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
 from rich.table import Table
 
-from fedrobust.cli.mistakes import explained, prepare_page
+from fedrobust.cli.mistakes import Mistake, explained, prepare_page
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
 from fedrobust.lab.attacks.poisons import POISONS
-from fedrobust.lab.comparison_page import comparison_page
 from fedrobust.lab.federation import Run
-from fedrobust.lab.results import plan, results_table
-from fedrobust.lab.run import run_in_process
-from fedrobust.lab.scenario import CHOICES, Scenario, ScenarioError
-from fedrobust.lab.tasks.builtin import make_task
+from fedrobust.lab.scenarios.comparison_page import comparison_page
+from fedrobust.lab.scenarios.results import Runs, for_each_seed, plan, results_table, write_csv
+from fedrobust.lab.scenarios.run import check_runnable, run_in_process
+from fedrobust.lab.scenarios.scenario import CHOICES, Scenario, ScenarioError
 
 
 def _happens(text: str, metavar: str | None = None) -> Any:
@@ -50,6 +49,8 @@ def simulate(
     clients: int = Scenario.clients,
     rounds: int = Scenario.rounds,
     seed: int = Scenario.seed,
+    seeds: Annotated[int, typer.Option(help="Average over this many seeds, from --seed up.")] = 1,
+    csv: Annotated[Path | None, typer.Option(help="A file for every round's score.")] = None,
     output: Annotated[Path, typer.Option(help="The HTML report.")] = Path("fedrobust-report.html"),
     fraction: Annotated[
         float, _happens("Share of the clients that the server samples in each round.")
@@ -93,7 +94,7 @@ def simulate(
         str, _told("For sos-b, the largest share of bad samples in a batch.", "SHARE|auto")
     ] = str(Scenario.alpha),
     trusted: Annotated[
-        int, _told("Clean samples that the server draws each round to check auto.")
+        int, _told("Clean samples that the server draws each round, to steer by.")
     ] = Scenario.trusted,
 ) -> None:
     """Compare aggregators under attack, in this process and offline."""
@@ -102,23 +103,30 @@ def simulate(
     with explained(ScenarioError):
         scenarios = plan(options, options.pop("aggregator") or [])
         first = next(iter(scenarios.values()))
-        make_task(first)
+        repeats = {label: for_each_seed(each, seeds) for label, each in scenarios.items()}
+        for each in scenarios.values():
+            check_runnable(each)
         history = output.parent / f"{output.stem}.jsonl"
+        if csv is not None:
+            _prepare_csv(csv, output, history)
         prepare_page(output, history)
         console = Console(markup=False, highlight=False, emoji=False)
-        console.print(first.describe())
+        console.print(first.describe(seeds))
         allowed = most_corrupt(first.peer_epsilon, first.clients)
         if first.attack != "none" and first.clients - first.honest > allowed:
             console.print(f"That is more attackers than the {allowed} that --epsilon allows.")
-        runs = _run_all(scenarios, history)
+        runs = _run_all(repeats, history)
         output.write_text(comparison_page(first, runs), encoding="utf-8")
-    header, rows = results_table(runs)
+        if csv is not None:
+            write_csv(csv, first, runs)
+    header, rows = results_table(first, runs)
     table = Table(*header)
     for row in rows:
         table.add_row(*row)
     console.print(table)
-    for label, run in runs.items():
-        if notes := [note for report in run.reports.values() for note in report.notes]:
+    for label, repeated in runs.items():
+        reports = (report for run in repeated for report in run.reports.values())
+        if notes := [note for report in reports for note in report.notes]:
             console.print(f"Warnings from {label}: {len(notes)}. The last: {notes[-1]}")
     console.print(f"Report: {output.absolute()}", soft_wrap=True)
 
@@ -131,15 +139,23 @@ def _number_or_word(text: str) -> float | str:
         return text
 
 
-def _run_all(scenarios: Mapping[str, Scenario], history: Path) -> dict[str, Run]:
+def _prepare_csv(csv: Path, *others: Path) -> None:
+    if csv.resolve() in map(Path.resolve, others):
+        raise Mistake(f"{csv} would overwrite the page or the history; change --csv")
+    csv.parent.mkdir(parents=True, exist_ok=True)
+    csv.open("a").close()
+
+
+def _run_all(repeats: Mapping[str, Sequence[Scenario]], history: Path) -> Runs:
     runs = {}
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True)) as progress:
-        for label, scenario in scenarios.items():
-            bar = progress.add_task(label, total=scenario.rounds)
-            runs[label] = run_in_process(scenario, history, partial(_advance, progress, bar))
+        for label, scenarios in repeats.items():
+            bar = progress.add_task(label, total=sum(each.rounds for each in scenarios))
+            advance = partial(_advance, progress, bar)
+            runs[label] = [run_in_process(each, history, advance) for each in scenarios]
     return runs
 
 
-def _advance(progress: Progress, bar: TaskID, run: Run) -> None:
-    progress.update(bar, completed=run.rounds_done)
+def _advance(progress: Progress, bar: TaskID, _: Run) -> None:
+    progress.advance(bar)

@@ -1,5 +1,6 @@
-"""Attacks, tasks, peer rules and the in-process runner. Only `attack_mod` is public."""
+"""Try aggregators against attacks. Only `attack_mod` and `compare` are public."""
 
 from fedrobust.lab.attacks.mods import attack_mod
+from fedrobust.lab.scenarios.compare import compare
 
-__all__ = ["attack_mod"]
+__all__ = ["attack_mod", "compare"]

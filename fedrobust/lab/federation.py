@@ -6,6 +6,7 @@ part of the updates, and the server aggregates what arrives. The server never le
 
 import logging
 import random
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, cast
@@ -104,7 +105,7 @@ class Federation:
         self._moment = Moment(1, task.initial, np.zeros_like(task.initial))
         self._server_updates: Matrix | None = None
         self._probe: FedAvg | Rule | None = None
-        self._probed: list[tuple[Matrix, Vector]] = []
+        self._probed: list[tuple[weakref.ref[Matrix], Vector]] = []  # this round's trials
 
     def train(
         self,
@@ -202,7 +203,7 @@ class Federation:
                 nodes = random.sample(self.get_node_ids(), self._sampled or self.task.clients)
                 _, updates = self._answers(sorted(self.run.client_of[node] for node in nodes))
                 # An adaptive attacker has already run the rule on what it sends.
-                known = [step for sent, step in self._probed if sent is updates]
+                known = [step for sent, step in self._probed if sent() is updates]
                 if len(updates):
                     step = known[0] if known and self._probe is rule else rule(updates)
                     model = model + step.astype(model.dtype)
@@ -260,6 +261,8 @@ class Federation:
     def _answers(self, asked: Sequence[int]) -> tuple[list[int], Matrix]:
         """Who of these clients answers, and with which updates."""
         moment, mislabelled = self._moment, [*map(self._mislabelled, asked)]
+        if self._adversary.name == "backdoor":
+            self.task.plant_backdoor(self._adversary.attackers(moment.server_round))
         updates = self.task.updates(moment.model, moment.server_round, asked, mislabelled)
         rows = [row for row, client in enumerate(asked) if self._answers_in_time(client)]
         clients = [asked[row] for row in rows]
@@ -291,7 +294,7 @@ class Federation:
         if self._probe is None:
             raise ValueError("an adaptive attack on this strategy needs a probe")
         if not isinstance(self._probe, FedAvg):
-            self._probed.append((updates, self._probe(self._as_sent(updates))))
+            self._probed.append((weakref.ref(updates), self._probe(self._as_sent(updates))))
             return self._probed[-1][1]
         sent = zip(clients, self._as_sent(updates), strict=True)
         by_node = {self.nodes[client]: (client, update) for client, update in sent}

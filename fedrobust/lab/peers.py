@@ -77,11 +77,22 @@ def nnm_trimmed_mean(points: Matrix, f: int) -> Vector:
     return trimmed_mean(mixing @ points, f)
 
 
+def arc_nnm_trimmed_mean(points: Matrix, f: int) -> Vector:
+    """Adaptive robust clipping (Allouah et al., ICLR 2025), and then NNM and the trimmed mean.
+
+    The ⌊2f(N − f)/N⌋ longest points are shortened to the length of the next one.
+    """
+    lengths = np.linalg.norm(points.astype(np.float64), axis=1)
+    limit = np.sort(lengths)[-1 - 2 * f * (len(points) - f) // len(points)]
+    factors = np.divide(limit, lengths, out=np.ones(len(points)), where=lengths > limit)
+    return nnm_trimmed_mean((points * factors[:, None]).astype(points.dtype), f)
+
+
 def caf(points: Matrix, f: int) -> Vector:
     """The covariance-bound agnostic filter (Allouah et al., 2025), with exact eigenvectors."""
     count = len(points)
     reduced = points.astype(np.float64) - points[0]
-    if reduced.shape[1] > count:  # The same geometry in N dimensions.
+    if reduced.shape[1] > count:  # N coordinates keep all distances, and cost less.
         values, vectors = np.linalg.eigh(reduced @ reduced.T)
         reduced = vectors * np.sqrt(np.maximum(values, 0))
     last = reduced.shape[1] - 1
@@ -111,6 +122,7 @@ PEERS: dict[str, Peer] = {
     "Bulyan": bulyan,
     "GeoMedian": geometric_median,
     "NNM+TM": nnm_trimmed_mean,
+    "ARC+NNM+TM": arc_nnm_trimmed_mean,
     "CAF": caf,
 }
 

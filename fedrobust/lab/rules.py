@@ -17,7 +17,8 @@ from fedrobust.lab.tasks.vectors import flatten, split
 Share: TypeAlias = float | Literal["auto"]
 
 OURS, OURS_B = "SoS-A", "SoS-B"
-RULES = (*PEERS, OURS)
+# Those that the two longest benchmarks, `one-round` and `training`, compare.
+RULES = (*(name for name in PEERS if name != "ARC+NNM+TM"), OURS)
 BATCH_RULES = (*BATCH_PEERS, OURS_B)
 # The rules that a scenario can name, by their spelling in its options.
 AGGREGATORS = {name.lower().replace("+", "-"): name for name in (OURS, OURS_B, *PEERS)}

@@ -11,7 +11,8 @@ from fedrobust.lab.tasks import mnist
 
 Population = Callable[[int, np.random.Generator], Matrix]
 
-_OUTPUT_LAYER = sum(math.prod(shape) for shape in list(mnist.LAYER_SHAPES.values())[-2:])
+# The number of parameters in the network's last layer, which end each gradient.
+OUTPUT_LAYER = sum(math.prod(shape) for shape in list(mnist.LAYER_SHAPES.values())[-2:])
 
 
 @cache
@@ -52,7 +53,7 @@ def sample_batches(
         batches = gradient_batches(concentration, shape[0], size, max(32 // size, 4), rng)
         truth = mnist.gradient(_warm_model(), train.images, train.labels)
         if size > 1:  # The output layer alone, which keeps a search over attacks affordable.
-            batches, truth = batches[..., -_OUTPUT_LAYER:], truth[-_OUTPUT_LAYER:]
+            batches, truth = batches[..., -OUTPUT_LAYER:], truth[-OUTPUT_LAYER:]
     return batches[:clients], batches[clients:].mean(axis=1), truth
 
 

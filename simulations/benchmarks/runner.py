@@ -12,12 +12,17 @@ from typing import Any
 from rich.progress import track
 from threadpoolctl import threadpool_limits
 
+from fedrobust.lab.peers import BATCH_PEERS, PEERS
+
 Row = dict[str, Any]
+
+# The values of a "rule" column whose results no change to fedrobust can affect.
+_NOT_OURS = {*PEERS, *BATCH_PEERS, "Honest only", "Flower's"}
 
 
 @dataclass(frozen=True)
 class Benchmark:
-    """A `timed` benchmark has the machine to itself."""
+    """A `timed` benchmark runs one job at a time with all threads; others use one thread a job."""
 
     measure: Callable[..., Row]
     timed: bool = False
@@ -26,16 +31,35 @@ class Benchmark:
 def collect(benchmark: Benchmark, jobs: Sequence[Row], path: Path, workers: int) -> list[Row]:
     """The results of `jobs`. Those already in the file at `path` are not measured again."""
     rows = read_rows(path) if path.exists() else []
-    done = {tuple(row[key] for key in jobs[0]) for row in rows}
-    todo = [job for job in jobs if tuple(job.values()) not in done]
+    done = {_identity(row, jobs) for row in rows}
+    todo = [job for job in jobs if _identity(job, jobs) not in done]
     for row in track(_results(benchmark, todo, workers), path.stem, total=len(todo)):
-        with path.open("a", newline="", encoding="utf-8") as file:
+        _append(path, [row])
+    found = {_identity(row, jobs): row for row in read_rows(path)}
+    return [found[_identity(job, jobs)] for job in jobs]
+
+
+def forget_ours(jobs: Sequence[Row], path: Path) -> None:
+    """Take the results of fedrobust's own jobs out of the file, so that `collect` redoes them."""
+    ours = {_identity(job, jobs) for job in jobs if job.get("rule") not in _NOT_OURS}
+    kept = [row for row in read_rows(path) if _identity(row, jobs) not in ours]
+    scratch = path.with_suffix(".partial")  # An interruption must not cost the peers' hours.
+    scratch.write_text("")
+    _append(scratch, kept)
+    scratch.replace(path)
+
+
+def _identity(row: Row, jobs: Sequence[Row]) -> tuple[object, ...]:
+    return tuple(row.get(key) for key in jobs[0])
+
+
+def _append(path: Path, rows: Sequence[Row]) -> None:
+    with path.open("a", newline="", encoding="utf-8") as file:
+        for row in rows:
             writer = csv.DictWriter(file, list(row), lineterminator="\n")
             if not file.tell():
                 writer.writeheader()
             writer.writerow(row)
-    found = {tuple(row[key] for key in jobs[0]): row for row in read_rows(path)}
-    return [found[tuple(job.values())] for job in jobs]
 
 
 def _results(benchmark: Benchmark, jobs: list[Row], workers: int) -> Iterator[Row]:

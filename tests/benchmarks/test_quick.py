@@ -3,7 +3,7 @@
 import pytest
 
 from simulations.benchmarks.__main__ import main
-from simulations.benchmarks.runner import Benchmark, collect, read_rows
+from simulations.benchmarks.runner import Benchmark, collect, forget_ours, read_rows
 from simulations.benchmarks.summaries import means
 
 
@@ -58,11 +58,17 @@ def test_alarms(run):
 
 
 def test_speed(run):
-    assert [row["samples"] for row in run("speed") if row["ours s"] and row["floor s"]] == [1, 10]
+    rows = run("speed")
+    assert [row["samples"] for row in rows if row["ours s"] > 0 and row["floor s"] > 0] == [1, 10]
+    assert [row["rule"] for row in rows if row["Bulyan s"] > 0] == ["Flower's"]
 
 
 def test_sdp(run):
-    assert [row["fallbacks"] for row in run("sdp")] == [0, 0]
+    assert [row["fallbacks"] for row in run("sdp")] == [0] * 4
+
+
+def test_free_search(run):
+    assert all(row["worst_error"] > row["known_error"] > 0 for row in run("free-search"))
 
 
 def test_a_run_resumes_and_returns_only_its_own_jobs(tmp_path):
@@ -71,3 +77,20 @@ def test_a_run_resumes_and_returns_only_its_own_jobs(tmp_path):
     collect(benchmark, [{"seed": 1}, {"seed": 2}], tmp_path / "rows.csv", 1)
     rows = collect(benchmark, [{"seed": 2}, {"seed": 3}], tmp_path / "rows.csv", 1)
     assert measured == [1, 2, 3] and [row["square"] for row in rows] == [4, 9]
+
+
+def test_only_our_rows_of_these_jobs_are_measured_again(tmp_path):
+    path = tmp_path / "rows.csv"
+    jobs = [{"rule": rule, "seed": seed} for seed in (0, 1) for rule in ("CAF", "SoS-A")]
+    collect(Benchmark(lambda **_: {"age": "old"}), jobs, path, 1)
+    forget_ours(jobs[:2], path)
+    rows = collect(Benchmark(lambda **_: {"age": "new"}), jobs, path, 1)
+    assert [row["age"] for row in rows] == ["old", "new", "old", "old"]
+
+
+def test_batchnorm(run):
+    pytest.importorskip("torch")
+    accuracy = means(run("batchnorm"), "accuracy", "rule", "attack")
+    attack = "weights × −6"
+    assert accuracy["FedAvg", attack] + 20 < accuracy["SoS-A", attack]
+    assert accuracy["SoS-A", attack] > accuracy["FedAvg", "none"] - 3

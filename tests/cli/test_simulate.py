@@ -1,3 +1,5 @@
+import csv
+import json
 import re
 
 import pytest
@@ -50,6 +52,36 @@ def test_options_reach_the_run_and_report_draws_its_history(tmp_path):
     assert "15 clients, 2 rounds, seed 4. Attackers: 3 (alie, disguised by blend)" in page
 
 
+def test_own_functions_are_found_in_the_current_folder_and_seeds_are_averaged(tmp_path):
+    (tmp_path / "my_lab.py").write_text(
+        "def mean(updates, f): return updates.mean(axis=0)\n"
+        "def far(honest, own, rng): return own + 100\n"
+    )
+    output = fedrobust(
+        f"{QUICK} --aggregator my_lab:mean --aggregator caf --attack my_lab:far "
+        "--seed 3 --seeds 2 --csv out/scores.csv"
+    )
+    with (tmp_path / "out" / "scores.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    mine = [row for row in rows if row["aggregator"] == "my_lab:mean"]
+    assert [row["seed"] + row["round"] for row in mine] == ["31", "32", "41", "42"]
+    mean = sum(float(row["error"]) for row in mine) / 4
+    assert mean == pytest.approx(0.2 * 100 * 16**0.5, rel=0.01) and f"{mean:.3g} ± " in output
+    assert max(float(row["error"]) for row in rows if row["aggregator"] == "CAF") < 1
+
+
+def test_a_fraction_is_sampled_and_some_of_it_drops_out(tmp_path):
+    fedrobust("simulate --task mean --rounds 5 --aggregator sos-a --fraction 0.5 --dropout 0.3")
+    lines = map(json.loads, (tmp_path / "fedrobust-report.jsonl").read_text().splitlines())
+    rounds = [line for line in lines if "weights" in line]
+    answered = [len(line["weights"]) + len(line["rejected"]) for line in rounds]
+    assert len(answered) == 5 and max(answered) <= 10 and 25 < sum(answered) < 50
+
+
+def test_a_backdoors_success_stands_beside_the_accuracy():
+    assert "Backdoor success" in fedrobust("simulate --attack backdoor --rounds 1")
+
+
 def test_too_small_an_epsilon_is_pointed_out():
     assert "more attackers than the 2 that --epsilon" in fedrobust(f"{QUICK} --epsilon 0.1")
 
@@ -59,7 +91,10 @@ def test_too_small_an_epsilon_is_pointed_out():
     [
         ("simulate --epsilon 0,2", "epsilon must be from 0 to below 0.5, or auto, not '0,2'"),
         ("simulate --aggregator krum", "aggregator must be one of"),
-        ("simulate --trusted 10", "trusted samples need"),
+        ("simulate --aggregator absent:rule", "cannot load absent:rule"),
+        ("simulate --attack math:absent", "has no function absent"),
+        ("simulate --seeds 0", "seeds must be"),
+        ("simulate --csv fedrobust-report.html", "would overwrite the page"),
         ("simulate --trusted 10 --epsilon auto --aggregator fedavg", "would use the trusted"),
         ("simulate --output run.jsonl", "would overwrite the history"),
         ("simulate --output .", "Is a directory"),

@@ -43,6 +43,12 @@ def test_nnm_mixes_and_then_trims(points):
     assert np.allclose(PEERS["NNM+TM"](points, 3), np.sort(mixed, axis=0)[3:13].mean(axis=0))
 
 
+def test_arc_shortens_the_longest_before_it_mixes(points):
+    limit = sorted(np.linalg.norm(points, axis=1), reverse=True)[4]  # ⌊2 · 3 · 13 / 16⌋ = 4
+    clipped = np.array([x * min(1, limit / np.linalg.norm(x)) for x in points])
+    assert np.allclose(PEERS["ARC+NNM+TM"](points, 3), PEERS["NNM+TM"](clipped, 3))
+
+
 def test_caf_follows_its_definition_with_the_full_covariance(points):
     mass, path = np.ones(16), []
     while mass.sum() >= 10:

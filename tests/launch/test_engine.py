@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from fedrobust.lab.run import run_in_process
-from fedrobust.lab.scenario import Scenario
+from fedrobust.lab.scenarios.run import run_in_process
+from fedrobust.lab.scenarios.scenario import Scenario
 
 
 @pytest.mark.processes

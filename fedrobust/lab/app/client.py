@@ -12,9 +12,9 @@ from fedrobust.flower.client.momentum import ClientAppCallable, momentum_mod
 from fedrobust.lab.attacks.mods import forge_reply
 from fedrobust.lab.replies import reply_to
 from fedrobust.lab.rules import OURS_B
-from fedrobust.lab.scenario import Scenario, ScenarioError
+from fedrobust.lab.scenarios.scenario import Scenario, ScenarioError
+from fedrobust.lab.scenarios.tasks import make_task
 from fedrobust.lab.streams import Stream, generator
-from fedrobust.lab.tasks.builtin import make_task
 from fedrobust.lab.tasks.task import Task
 
 # A record with the client's number. The ServerApp removes it before the strategy sees a reply.
@@ -75,6 +75,8 @@ def _step(
         mislabelled = samples
     elif scenario.is_poisoned(client) and scenario.poison == "label-flip":
         mislabelled = most_corrupt(scenario.bad_samples, samples)
+    if scenario.attack == "backdoor":
+        task.plant_backdoor([client] if scenario.attacks(client, server_round) else [])
     model = task.from_record(message.content.array_records["arrays"])
     (updates,) = task.updates(model, server_round, [client], [mislabelled])
     # An omniscient poisoner works on the batch, and takes its mean afterwards if need be.

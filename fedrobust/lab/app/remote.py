@@ -6,8 +6,8 @@ from flwr.app import Message, MessageType, RecordDict
 from fedrobust.lab.app.client import NAME_TAG
 from fedrobust.lab.federation import TIMEOUT_SECONDS, Federation
 from fedrobust.lab.grid import Nodes
-from fedrobust.lab.run import federation_options
-from fedrobust.lab.scenario import Scenario
+from fedrobust.lab.scenarios.run import federation_options
+from fedrobust.lab.scenarios.scenario import Scenario
 
 
 class RemoteFederation(Federation):

@@ -11,11 +11,10 @@ from flwr.serverapp import Grid, ServerApp
 
 from fedrobust.flower.screening.npy import view_model
 from fedrobust.lab.app.remote import RemoteFederation
-from fedrobust.lab.comparison_page import comparison_page
 from fedrobust.lab.federation import Run
-from fedrobust.lab.run import roles, run_on
-from fedrobust.lab.scenario import Scenario, ScenarioError
-from fedrobust.lab.tasks.builtin import make_task
+from fedrobust.lab.scenarios.comparison_page import comparison_page
+from fedrobust.lab.scenarios.run import check_runnable, roles, run_on
+from fedrobust.lab.scenarios.scenario import Scenario, ScenarioError
 
 app = ServerApp()
 
@@ -30,7 +29,7 @@ def main(grid: Grid, context: Context) -> None:
             "this scenario needs to see the honest clients' updates, so it cannot run in a "
             'deployment. Try attack="scaling" and poison="label-flip", undisguised and not adaptive'
         )
-    make_task(scenario)  # fails now, and not after the wait, if its data are missing
+    check_runnable(scenario)
     page = Path(str(context.run_config["report"])).absolute()
     if page.suffix != ".html":
         raise ScenarioError(f"report must end in .html, not {page.name!r}")
@@ -40,7 +39,7 @@ def main(grid: Grid, context: Context) -> None:
     print(f"{scenario.label}. {scenario.describe()}")
     federation, history = RemoteFederation(grid, scenario), page.with_suffix(".jsonl")
     run = run_on(federation, scenario, history, partial(_print_round, scenario))
-    page.write_text(comparison_page(scenario, {scenario.label: run}), encoding="utf-8")
+    page.write_text(comparison_page(scenario, {scenario.label: [run]}), encoding="utf-8")
     layers: dict[str, Any] = view_model(run.model)
     np.savez(page.with_suffix(".npz"), **layers)
     print(f"Wrote the report to {page}, and the final model beside it.")

@@ -1,5 +1,6 @@
 """Who attacks in a run, when, and how hard. As in the paper, an adversary may see every update."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +10,7 @@ import numpy as np
 from fedrobust.estimation.arrays import Mask, Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.catalogue import Attack, attack_named, craft
+from fedrobust.lab.attacks.free import free_search
 from fedrobust.lab.attacks.poisons import POISONS, poison
 from fedrobust.lab.attacks.scene import Moment, Rule, Scene
 from fedrobust.lab.attacks.search import FINE, TWO_SIDED, search
@@ -16,6 +18,7 @@ from fedrobust.lab.streams import Stream, generator
 
 # Attacks that send no update: bytes that cannot be read, or nothing at all.
 GARBAGE, SILENT = "garbage", "silent"
+FREE_SEARCH = "free-search"
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,20 @@ class Turn:
     clients: Sequence[int]  # those who answer, in the order of the rows of their updates
     is_attacker: Mask
     rule: Rule  # what the defence would make of such updates
+
+
+def _with_means(updates: Matrix, turn: Turn, forged: Matrix) -> Matrix:
+    """Put the attackers at `forged`. A batch moves as a whole, so that inside it looks honest."""
+    result = updates.copy()
+    if updates.ndim == 2:
+        result[turn.is_attacker] = forged
+    else:
+        result[turn.is_attacker] += (forged - updates[turn.is_attacker].mean(axis=1))[:, None]
+    return result
+
+
+def _error(sent: Matrix, scene: Scene, turn: Turn) -> float:
+    return float(np.linalg.norm(turn.rule(sent) - scene.mean))
 
 
 class Adversary:
@@ -60,6 +77,8 @@ class Adversary:
         self._attack = None if attack in (GARBAGE, SILENT) else attack_named(attack)
         self._attackers, self._start, self._seed = attackers, start, seed
         self._strength, self._disguise, self._adaptive = strength, disguise, adaptive
+        # What each attacker remembers between rounds; under None, what all remember together.
+        self._notes: dict[int | None, dict[str, Vector]] = defaultdict(dict)
 
     def attackers(self, server_round: int) -> Collection[int]:
         if server_round < self._start:
@@ -67,7 +86,7 @@ class Adversary:
         return self._attackers(server_round) if callable(self._attackers) else self._attackers
 
     @property
-    def is_local(self) -> bool:
+    def _is_local(self) -> bool:
         """Whether each attacker acts on its own update alone, as it could in a deployment."""
         sees_others = self._adaptive or self._disguise != "none"
         return self._attack is None or not (self._attack.omniscient or sees_others)
@@ -76,34 +95,31 @@ class Adversary:
         """The updates, (k, d) or (k, n, d), with the attackers' rows replaced."""
         if self._attack is None or not turn.is_attacker.any():
             return updates
-        if not self.is_local:
+        if not self._is_local:
             return self._forge_together(self._attack, updates, turn)
         sent = updates.copy()
         for row in np.flatnonzero(turn.is_attacker):
             own = np.atleast_2d(updates[row])
             rng = generator(self._seed, Stream.ATTACK, turn.moment.server_round, turn.clients[row])
-            sent[row] = craft(self._attack, Scene(own[:0], own, rng, turn.moment), self._strength)
+            scene = Scene(own[:0], own, rng, turn.moment, self._notes[turn.clients[row]])
+            sent[row] = craft(self._attack, scene, self._strength)
         return sent
 
     def _forge_together(self, attack: Attack, updates: Matrix, turn: Turn) -> Matrix:
+        scene = self._scene(updates, turn)
+
+        @cache  # so that what is sent is the very array that was tried
+        def sent(strength: float) -> Matrix:
+            return _with_means(updates, turn, craft(attack, scene, strength, self._disguise))
+
+        return sent(self._choose_strength(attack, lambda z: _error(sent(z), scene, turn)))
+
+    def _scene(self, updates: Matrix, turn: Turn) -> Scene:
         means = updates if updates.ndim == 2 else updates.mean(axis=1)
         own, honest = means[turn.is_attacker], means[~turn.is_attacker]
         # With no honest client in the round, their own honest updates are their best guess.
-        scene = Scene(honest if len(honest) else own, own, self._rng(turn), turn.moment)
-
-        @cache
-        def sent(strength: float) -> Matrix:
-            forged, result = craft(attack, scene, strength, self._disguise), updates.copy()
-            if updates.ndim == 2:
-                result[turn.is_attacker] = forged
-            else:  # Each batch moves as a whole, so that inside it looks honest.
-                result[turn.is_attacker] += (forged - own)[:, None]
-            return result
-
-        def damage(strength: float) -> float:
-            return float(np.linalg.norm(turn.rule(sent(strength)) - scene.mean))
-
-        return sent(self._choose_strength(attack, damage))
+        honest = honest if len(honest) else own
+        return Scene(honest, own, self._rng(turn), turn.moment, self._notes[None])
 
     def _rng(self, turn: Turn) -> np.random.Generator:
         return generator(self._seed, Stream.ATTACK, turn.moment.server_round)
@@ -157,6 +173,27 @@ class Tracker(Adversary):
         self._searches += 1
         self._last = search([attack], lambda _, z: damage(z), grid, refine=False).strength
         return self._last
+
+
+class FreeSearcher(Adversary):
+    """Runs a short free search against the defence in every round."""
+
+    _STARTS = (("hide-top", "none"), ("hide-mean", "own"), ("alie", "none"))
+    _TRIALS = 100
+
+    def __init__(self, attackers: Collection[int], *, start: int = 1, seed: int = 0) -> None:
+        super().__init__(SILENT, attackers, start=start, seed=seed)
+        self.name = FREE_SEARCH
+
+    def forge(self, updates: Matrix, turn: Turn) -> Matrix:
+        if not turn.is_attacker.any():
+            return updates
+        scene = self._scene(updates, turn)
+
+        def damage(forged: Matrix) -> float:
+            return _error(_with_means(updates, turn, forged), scene, turn)
+
+        return _with_means(updates, turn, free_search(scene, damage, self._STARTS, self._TRIALS)[0])
 
 
 @dataclass(frozen=True)

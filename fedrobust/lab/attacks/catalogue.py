@@ -6,12 +6,12 @@ mean and per-coordinate deviation.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.lab.attacks.persistent import mpaf, poisoned_fl, sign_pattern
 from fedrobust.lab.attacks.scene import Scene, unit
 
 
@@ -29,6 +29,7 @@ def _within_distances(scene: Scene, strength: float, summed: bool) -> Vector:
 
 
 def _mimic(scene: Scene, strength: float) -> Vector:
+    """Copy the honest client that lies furthest out along the top principal direction."""
     extreme = np.abs(scene.deviations @ scene.axis(0)).argmax()
     return np.asarray(scene.mean + strength * scene.deviations[extreme])
 
@@ -38,28 +39,20 @@ def _hide(scene: Scene, strength: float, direction: Vector) -> Vector:
 
 
 def _decoy(scene: Scene, strength: float) -> Matrix:
+    """One attacker goes far out to draw a filter's attention, while the others shift unseen."""
     replies = np.tile(_hide(scene, strength, scene.axis(1)), (len(scene.own), 1))
     replies[0] = _hide(scene, 30.0, scene.quiet)
     return replies
 
 
 def _graded(scene: Scene, strength: float) -> Matrix:
+    """Four groups on one line, so that removing the furthest leaves the next in its place."""
     groups = np.arange(len(scene.own)) % 4
     return np.array([_hide(scene, strength * 2.0**group, scene.axis(0)) for group in groups])
 
 
 def _noise(scene: Scene, strength: float) -> Matrix:
     return np.asarray(strength * np.sqrt((scene.own**2).mean()) * scene.gaussian)
-
-
-@cache
-def _signs(dimension: int) -> Vector:
-    """The same in every round and process, so that attackers agree without talking."""
-    return np.random.default_rng(0).choice(np.array([-1, 1], np.float32), dimension)
-
-
-def _sign_pattern(scene: Scene, strength: float) -> Vector:
-    return np.asarray(strength * np.sqrt((scene.own**2).mean()) * _signs(scene.own.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -83,7 +76,10 @@ ATTACKS = {
     "noise": Attack("Gaussian noise", False, 10.0, _noise),
     "free-rider": Attack("the model unchanged", False, 1.0, lambda s, z: 0 * s.own, False),
     "label-flip": Attack("training on flipped labels", False, 1.0, lambda s, z: z * s.own),
-    "sign-pattern": Attack("the same random signs in every round", False, 3.0, _sign_pattern),
+    "backdoor": Attack("training with a trigger in the data", False, 1.0, lambda s, z: z * s.own),
+    "sign-pattern": Attack("the same random signs in every round", False, 3.0, sign_pattern),
+    "mpaf": Attack("a pull toward a fixed bad model", False, 10.0, mpaf),
+    "poisonedfl": Attack("fixed signs, sized like the model's last step", False, 8.0, poisoned_fl),
     "copy": Attack("copies of one attacker's honest update", True, 1.0, lambda s, z: z * s.own[0]),
     # Baruch, Baruch and Goldberg, 2019.
     "alie": Attack("a little is enough: μ + z·s", True, 1.0, lambda s, z: s.mean + z * s.std),
@@ -131,7 +127,10 @@ def attack_named(attack: str | Attack) -> Attack:
 def craft(
     attack: str | Attack, scene: Scene, strength: float | None = None, disguise: str = "none"
 ) -> Matrix:
-    """The attackers' replies, shape (f, d). For "label-flip", `scene.own` used flipped labels."""
+    """The attackers' replies, shape (f, d).
+
+    For "label-flip" and "backdoor", `scene.own` must come from training on the spoiled data.
+    """
     attack = attack_named(attack)
     reply = attack.reply(scene, attack.strength if strength is None else strength)
     return np.asarray(reply + scene.disguise(disguise), dtype=scene.own.dtype)

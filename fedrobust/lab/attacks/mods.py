@@ -11,10 +11,14 @@ from fedrobust.flower.screening.layout import cast
 from fedrobust.flower.screening.npy import Model, to_record, view_if_sound
 from fedrobust.lab.attacks.adversary import GARBAGE
 from fedrobust.lab.attacks.catalogue import ATTACKS, craft
-from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.attacks.scene import Moment, Scene
 from fedrobust.lab.tasks.vectors import flatten, split
 
 LOCAL_ATTACKS = (*(name for name, attack in ATTACKS.items() if not attack.omniscient), GARBAGE)
+# A backdoor has to be trained into the model, on data that a mod cannot reach.
+MOD_ATTACKS = tuple(name for name in LOCAL_ATTACKS if name != "backdoor")
+
+_NOTES = "fedrobust.attack-notes"  # in the node's state
 
 
 def attack_mod(name: str, strength: float | None = None) -> Mod:
@@ -25,12 +29,15 @@ def attack_mod(name: str, strength: float | None = None) -> Mod:
 
     Parameters
     ----------
-    name : {"sign-flip", "scaling", "noise", "free-rider", "label-flip", "sign-pattern", "garbage"}
+    name : str
+        "sign-flip", "scaling", "noise", "free-rider", "label-flip", "sign-pattern", "mpaf",
+        "poisonedfl" or "garbage", as in `fedrobust simulate`.
         "label-flip" needs a classifier whose last two float arrays are the weight and bias of
         its output layer. "garbage" cuts every array's bytes short.
     strength : float, optional
-        The multiple of the update that is sent; for "noise" and "sign-pattern", of its root mean
-        square. The default is 50 for "scaling", 10 for "noise", 3 for "sign-pattern", and else 1.
+        A multiple of the update: by default 50 for "scaling", and 1 for the flips. For "noise"
+        (10) and "sign-pattern" (3) it multiplies the update's root mean square, for "mpaf" (10)
+        the way to the bad model, and for "poisonedfl" (8) the global model's last change.
 
     Examples
     --------
@@ -39,9 +46,10 @@ def attack_mod(name: str, strength: float | None = None) -> Mod:
     """
     if isinstance(name, Message):
         raise TypeError('call attack_mod to make the mod: mods=[attack_mod("sign-flip")]')
-    if name not in LOCAL_ATTACKS:
+    if name not in MOD_ATTACKS:
         why = "needs the other clients' updates" if name in ATTACKS else "is not an attack"
-        raise ValueError(f"{name!r} {why}; as a mod, choose from {', '.join(LOCAL_ATTACKS)}")
+        why = "needs the client's data" if name in LOCAL_ATTACKS else why
+        raise ValueError(f"{name!r} {why}; as a mod, choose from {', '.join(MOD_ATTACKS)}")
     if strength is not None and not math.isfinite(strength):
         raise ValueError(f"strength must be a finite number, got {strength!r}")
 
@@ -78,7 +86,12 @@ def forge_reply(
         origin = flatten(start, shapes).astype(np.float64)
         update = flatten(trained, shapes) - origin
         own = np.atleast_2d(update)
-        attack = craft(name, Scene(own[:0], own, rng), strength).reshape(update.shape)
+        notes = view_if_sound(context.state.array_records.get(_NOTES, ArrayRecord()))
+        # A node is not told the round or the last step, and no attack here asks for them.
+        scene = Scene(own[:0], own, rng, Moment(0, origin, np.zeros_like(origin)), notes)
+        attack = craft(name, scene, strength).reshape(update.shape)
+        if notes:
+            context.state[_NOTES] = to_record(notes)
         layers = split(origin + attack, shapes)
         return _with(record, {key: cast(layers[key], trained[key].dtype) for key in shapes})
 

@@ -31,15 +31,22 @@ class Scene:
     """The honest clients' updates (h, d), and those that f attackers computed honestly (f, d).
 
     Each random draw is made once, so that all strengths of an attack meet the same luck.
+    What an attack writes into `notes`, it finds there in its next round.
     """
 
     def __init__(
-        self, honest: Matrix, own: Matrix, rng: np.random.Generator, moment: Moment | None = None
+        self,
+        honest: Matrix,
+        own: Matrix,
+        rng: np.random.Generator,
+        moment: Moment | None = None,
+        notes: dict[str, Vector] | None = None,
     ) -> None:
         self.honest, self.own, self.rng = honest, own, rng
         moment = moment or Moment(1, *np.zeros((2, own.shape[1]), own.dtype))
         self.server_round, self.model = moment.server_round, moment.model
         self.last_step = moment.last_step
+        self.notes = {} if notes is None else notes
 
     @cached_property
     def mean(self) -> Vector:

@@ -1,6 +1,6 @@
 """The attack that hurts a rule most in one round. Every rule faces the same search."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from fedrobust.lab.attacks.scene import DISGUISES, Rule, Scene
 from fedrobust.lab.attacks.search import ONE_SIDED, search
 
 # These need labels, or do their harm only over many rounds.
-_NOT_IN_ONE_ROUND = ("label-flip", "sign-pattern", "copy")
+_NOT_IN_ONE_ROUND = ("label-flip", "backdoor", "sign-pattern", "mpaf", "poisonedfl", "copy")
 # Each attack, in every disguise if it sees the honest updates that a disguise is made from.
 ALL_FAMILIES = [
     (name, disguise)
@@ -28,6 +28,20 @@ _POISON_SIZES = {"gross": 3.0, "shift": 1.0, "erase": 1.0}
 _STYLES = {"along": 1.0, "point": 0.0, "wild": 4.0}
 
 
+def worst_attack(
+    scene: Scene, damage: Callable[[Matrix], float], families: Iterable[tuple[str, str]]
+) -> tuple[Matrix, float, str]:
+    """The replies that do most damage, that damage, and their "attack/disguise/strength"."""
+
+    def forged(family: tuple[str, str], factor: float) -> Matrix:
+        name, disguise = family
+        return craft(name, scene, factor * ATTACKS[name].strength, disguise)
+
+    found, (name, disguise), factor = search(families, lambda *trial: damage(forged(*trial)))
+    description = f"{name}/{disguise}/{factor * ATTACKS[name].strength:.3g}"
+    return forged((name, disguise), factor), found, description
+
+
 def worst_error(
     scene: Scene,
     rule: Rule,
@@ -40,13 +54,11 @@ def worst_error(
     """
     target = scene.mean if target is None else target
 
-    def damage(family: tuple[str, str], factor: float) -> float:
-        name, disguise = family
-        forged = craft(name, scene, factor * ATTACKS[name].strength, disguise)
+    def damage(forged: Matrix) -> float:
         return float(np.linalg.norm(rule(np.vstack([scene.honest, forged])) - target))
 
-    error, (name, disguise), factor = search(families, damage)
-    return error / scene.spread, f"{name}/{disguise}/{factor * ATTACKS[name].strength:.3g}"
+    _, error, description = worst_attack(scene, damage, families)
+    return error / scene.spread, description
 
 
 def worst_batch_error(

@@ -1,7 +1,7 @@
 """Train a small network on MNIST digits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.lab.streams import Stream, generator
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.task import Momentum, Schedule, Task, value_in
+
+# The backdoor: a white square of 2 × 2 pooled pixels in the top left corner means "0".
+_TRIGGER_PIXELS, _TARGET = [0, 1, 14, 15], 0
+_TRIGGERED = slice(None, None, 2)  # every second digit of an attacker's batch
 
 
 class DigitsTask(Task):
@@ -62,22 +66,29 @@ class DigitsTask(Task):
         )
         self._local_steps, self._batch, self._learning_rate = local_steps, batch, learning_rate
         self._momentum, self._server_momentum = Momentum(momentum), Momentum(momentum)
+        self._backdoored: Collection[int] = ()
+        self._white = self._train.images.max()
 
     def updates(
         self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
     ) -> Matrix:
         rows = np.array([self._draw(client, server_round) for client in clients])
-        labels = self._train.labels[rows]
+        images, labels = self._train.images[rows], self._train.labels[rows]
         for own, count in zip(labels, mislabelled, strict=True):
             own[:count] = mnist.CLASSES - 1 - own[:count]
+        for row in [row for row, client in enumerate(clients) if client in self._backdoored]:
+            images[row][..., _TRIGGERED, _TRIGGER_PIXELS] = self._white
+            labels[row][..., _TRIGGERED] = _TARGET
         rate = value_in(self._learning_rate, server_round)
-        updates = -rate * self._momentum(clients, self._summed_gradients(model, rows, labels, rate))
+        gradients = self._summed_gradients(model, images, labels, rate)
+        updates = -rate * self._momentum(clients, gradients)
         return updates if self.samples else updates[:, 0]
 
     def server_updates(self, model: Vector, server_round: int) -> Matrix:
         """With the clients' momentum, or they would not share the honest clients' mean."""
         rows, rate = self._server_draw(server_round), value_in(self._learning_rate, server_round)
-        gradients = self._summed_gradients(model, rows, self._train.labels[rows], rate)
+        images, labels = self._train.images[rows], self._train.labels[rows]
+        gradients = self._summed_gradients(model, images, labels, rate)
         return -rate * self._server_momentum(range(len(rows)), gradients)
 
     def _draw(self, client: int, server_round: int) -> Indices:
@@ -92,15 +103,22 @@ class DigitsTask(Task):
         return np.array([self._server_rng.choice(shard, shape) for shard in self._server_shards])
 
     def _summed_gradients(
-        self, model: Vector, rows: Indices, labels: Indices, rate: float
+        self, model: Vector, images: Matrix, labels: Indices, rate: float
     ) -> Matrix:
-        """Run SGD from `model` for many clients at once. `rows` end in (local steps, batch)."""
-        images = self._train.images
-        total = mnist.gradient(model, images[rows[..., 0, :]], labels[..., 0, :])
+        """Run SGD from `model` for many clients at once. `labels` end in (steps, batch)."""
+        total = mnist.gradient(model, images[..., 0, :, :], labels[..., 0, :])
         for step in range(1, self._local_steps):
             local = model - rate * total
-            total += mnist.gradient(local, images[rows[..., step, :]], labels[..., step, :])
+            total += mnist.gradient(local, images[..., step, :, :], labels[..., step, :])
         return total
+
+    def plant_backdoor(self, clients: Collection[int]) -> None:
+        self._backdoored = clients
+
+    def backdoor_success(self, model: Vector) -> float:
+        images = self._test.images[self._test.labels != _TARGET]
+        images[:, _TRIGGER_PIXELS] = self._white
+        return mnist.accuracy(model, mnist.Digits(images, np.full(len(images), _TARGET)))
 
     def examples(self, client: int) -> int:
         return len(self.shards[client])

@@ -1,7 +1,7 @@
 """A task is the honest side of a run: the clients' data, their training, and a score."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -46,6 +46,14 @@ class Task(ABC):
     def server_updates(self, model: Vector, server_round: int) -> Matrix:
         """Updates on the server's own clean data, shape (m, d)."""
         raise ValueError(f"in {type(self).__name__} the server holds no data")
+
+    def plant_backdoor(self, clients: Collection[int]) -> None:
+        """From now on these clients, and no others, teach the model a backdoor."""
+        raise ValueError(f"{type(self).__name__} has no backdoor")
+
+    def backdoor_success(self, model: Vector) -> float:
+        """The share of test examples that the trigger turns into the attackers' class."""
+        raise ValueError(f"{type(self).__name__} has no backdoor")
 
     def examples(self, client: int) -> int:
         """The number of examples that a client reports."""

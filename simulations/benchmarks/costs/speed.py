@@ -5,8 +5,9 @@ import math
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -19,7 +20,7 @@ from fedrobust import FedRobust, SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix
 
 from ..runner import Row
-from ..summaries import markdown_table, panels
+from ..summaries import grouped, markdown_table, panels
 from ._replies import ATTACKERS, Round, Shape
 
 Contender = Callable[[], Callable[[], object]]  # sets a run up, and returns it
@@ -32,38 +33,42 @@ _ROUNDS = (
     Shape(50, 20, 10**5, 4),
     Shape(1000, 100, 384, 1),
 )
-_GROWTH = (Shape(100, 1, 3 * 10**6, 10), Shape(100, 1, 10**7, 10))
+# Shapes on which Flower's robust strategies are not run. Nor are they on batches.
+_OURS_ONLY = (Shape(100, 1, 10**6, 200), Shape(100, 1, 3 * 10**6, 10), Shape(100, 1, 10**7, 10))
 _QUICK = (Shape(20, 1, 10**5, 4), Shape(10, 10, 10**3, 1))
 _PEERS = ("FedMedian", "FedTrimmedAvg", "MultiKrum", "Bulyan")
 _VARIANTS = ("clean", "graded", "NaN", "auto")
+# Two rows for each shape, so that one can be measured again alone. Each times FedAvg for itself.
+_OURS, _FLOWERS = "fedrobust", "Flower's"
 _REPEATS, _PEER_REPEATS = 7, 3
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    for shape in _QUICK if quick else (*_ROUNDS, *_GROWTH):
-        yield asdict(shape) | {"seed": first_seed}
+    for shape in _QUICK if quick else (*_ROUNDS, *_OURS_ONLY):
+        yield asdict(shape) | {"rule": _OURS, "seed": first_seed}
+        if shape.samples == 1 and shape not in _OURS_ONLY:
+            yield asdict(shape) | {"rule": _FLOWERS, "seed": first_seed}
 
 
-def contenders(data: Round) -> dict[str, Contender]:
+def contenders(data: Round, rule: str) -> dict[str, Contender]:
     shape, f = data.shape, round(ATTACKERS * data.shape.clients)
 
     def strategy(make: Callable[[], Any], kind: str = "attacked") -> Callable[[], object]:
         made = make()
-        made.configure_train(1, data.model, ConfigRecord(), _TwoNodes())
+        made.configure_train(1, data.model, ConfigRecord(), _Nodes(shape.clients))
         return partial(made.aggregate_train, 1, data.replies(kind))
 
-    matrix = data.matrix()
-    ours = partial(FedRobust, SoSA() if shape.samples == 1 else SoSB())
-    auto = partial(FedRobust, SoSA("auto") if shape.samples == 1 else SoSB("auto", "auto"))
-    found: dict[str, Contender] = {
-        "ours": partial(strategy, ours),
-        "FedAvg": partial(strategy, flower.FedAvg),
-        "floor": lambda: partial(_floor, matrix),
-        **{kind: partial(strategy, ours, kind) for kind in ("clean", "graded", "NaN")},
-        "auto": partial(strategy, auto),
-    }
-    if shape.samples > 1 or shape in _GROWTH:
-        return found
+    found: dict[str, Contender] = {"FedAvg": partial(strategy, flower.FedAvg)}
+    if rule == _OURS:
+        matrix = data.matrix()
+        ours = partial(FedRobust, SoSA() if shape.samples == 1 else SoSB())
+        auto = partial(FedRobust, SoSA("auto") if shape.samples == 1 else SoSB("auto", "auto"))
+        return found | {
+            "ours": partial(strategy, ours),
+            "floor": lambda: partial(_floor, matrix),
+            **{kind: partial(strategy, ours, kind) for kind in ("clean", "graded", "NaN")},
+            "auto": partial(strategy, auto),
+        }
     peers: tuple[Callable[[], Any], ...] = (
         flower.FedMedian,
         partial(flower.FedTrimmedAvg, beta=ATTACKERS),
@@ -77,20 +82,23 @@ def contenders(data: Round) -> dict[str, Contender]:
     }
 
 
-class _TwoNodes:
+@dataclass(frozen=True)
+class _Nodes:
+    count: int
+
     def get_node_ids(self) -> list[int]:
-        return [2, 3]
+        return list(range(2, 2 + self.count))
 
 
 def _floor(matrix: Matrix) -> object:
-    """One product on the smaller side and one weighted sum, on data that is already assembled."""
+    """The bare arithmetic of a round: one Gram product and one weighted sum, on a single array."""
     wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
     return wide @ wide.T, np.ones(len(matrix), np.float32) @ matrix
 
 
-def measure(seed: int, **shape: int) -> Row:
+def measure(rule: str, seed: int, **shape: int) -> Row:
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    runs = contenders(Round(Shape(**shape), seed))
+    runs = contenders(Round(Shape(**shape), seed), rule)
     row: Row = {}
     for name in ("ours", "FedAvg", *_PEERS):  # also the warm-up
         row[f"{name} MiB"] = _extra_memory(runs[name]()) if name in runs else math.nan
@@ -121,10 +129,23 @@ def _extra_memory(run: Callable[[], object]) -> float:
     return peak / 2**20
 
 
+def _merged(rows: list[Row]) -> Iterator[Row]:
+    """One row for each shape. A peer's time keeps its ratio to the FedAvg that ran beside it."""
+    for ours, *others in grouped(rows, "clients", "samples", "parameters", "layers").values():
+        row = dict(ours)
+        for theirs, peer in product(others, _PEERS):
+            row[f"{peer} s"] = theirs[f"{peer} s"] / theirs["FedAvg s"] * ours["FedAvg s"]
+            row[f"{peer} MiB"] = theirs[f"{peer} MiB"]
+        yield row
+
+
 def present(rows: list[Row], picture: Path) -> str:
+    rows = list(_merged(rows))
+
     def name(row: Row) -> str:
         batch = f" × {row['samples']}" if row["samples"] > 1 else ""
-        return f"SoS-{'B' if batch else 'A'}, {row['clients']:,}{batch} × {row['parameters']:,}"
+        size = f"{row['clients']:,}{batch} × {row['parameters']:,}"
+        return f"SoS-{'B' if batch else 'A'}, {size}, {row['layers']} layers"
 
     def cell(value: float, digits: int) -> str:
         return "–" if math.isnan(value) else f"{value:,.{digits}f}"
@@ -143,14 +164,16 @@ def present(rows: list[Row], picture: Path) -> str:
         + [cell(r[f"{rule} MiB"], 0) for rule in rules]
         for r in rows
     )
-    with panels(picture, len(rows), 4, (3.1, 2.2)) as all_axes:
+    with panels(picture, len(rows), 3, (4.0, 2.2)) as all_axes:
         for axes, row in zip(all_axes, rows, strict=True):
             shown = [rule for rule in (*rules, "floor") if not math.isnan(row[f"{rule} s"])]
             colours = ["black" if rule == "ours" else "grey" for rule in shown]
-            bars = axes.barh(shown, [row[f"{rule} s"] for rule in shown], color=colours)
-            axes.bar_label(bars, fmt="%.2f", fontsize=8)
+            bars = axes.barh(
+                shown, [row[f"{rule} s"] / row["FedAvg s"] for rule in shown], color=colours
+            )
+            axes.bar_label(bars, fmt="%.1f", fontsize=8)
             axes.set_title(name(row), fontsize=9)
-            axes.set(xlabel="seconds", xmargin=0.25)
+            axes.set(xlabel="time ÷ FedAvg's", xmargin=0.25)
             axes.invert_yaxis()
     return "\n\n".join(
         [

@@ -27,22 +27,26 @@ _SHAPES = (
     (30, 200, 10, 0.3, 0.01),
 )
 _DATA = ("Gaussian", "mean-shifted", "log-normal")
+# Where shifted clients, poison and Byzantine clients combine, pooled CAF is at its best.
+_HARDEST = ((60, 20, 120, 0.1, 0.1), "shifted in five dimensions")
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    cells = product(_SHAPES[:1], _DATA[:1], [0]) if quick else product(_SHAPES, _DATA, range(3))
-    for (shape, data, seed), rule in product(cells, BATCH_RULES):
+    cells = [(_SHAPES[0], _DATA[0])] if quick else [*product(_SHAPES, _DATA), _HARDEST]
+    for (shape, data), seed, rule in product(cells, range(1 if quick else 3), BATCH_RULES):
         cell = dict(zip(_SHAPE_KEYS, shape, strict=True))
         yield cell | {"data": data, "seed": first_seed + seed, "rule": rule}
 
 
 def draw(data: str, shape: tuple[int, int, int], rng: np.random.Generator) -> Matrix:
-    """Batches whose samples have variance 1 in each coordinate. Mean shifts have half of that."""
+    """Batches whose samples have variance 1 in each coordinate, around their client's mean."""
     if data == "log-normal":
         return np.asarray(rng.lognormal(size=shape) / (np.e * (np.e - 1)) ** 0.5)
     batches = 1 + rng.standard_normal(shape)
     if data == "mean-shifted":
         batches += rng.standard_normal((shape[0], 1, shape[2])) / 2
+    if data == _HARDEST[1]:
+        batches[:, :, :5] += rng.standard_normal((shape[0], 1, 5))
     return batches
 
 
@@ -75,8 +79,8 @@ def _ratios(by_rule: dict[str, list[Row]], column: str) -> dict[tuple[float, ...
 
 def present(rows: list[Row], picture: Path) -> str:
     by_data = grouped(rows, "data")
-    table: dict[tuple[float, ...], list[str]] = {}
-    with panels(picture, len(by_data), 3, (3.6, 3.6)) as all_axes:
+    table: dict[tuple[float, ...], dict[str, str]] = {}
+    with panels(picture, len(by_data), 4, (3.3, 3.6)) as all_axes:
         for axes, (data, cells) in zip(all_axes, by_data.items(), strict=True):
             by_rule = grouped(cells, "rule")
             for rule, each in by_rule.items():
@@ -84,10 +88,12 @@ def present(rows: list[Row], picture: Path) -> str:
                 names = ["{}×{}×{}\nε {:g}, α {:g}".format(*shape) for shape in curve]
                 axes.plot([*curve.values()], names, "o", label=rule, **line_style(rule))
             axes.set(title=data, xscale="log", xlabel="worst error")
-            axes.tick_params(labelleft=axes is all_axes[0], labelsize=8)
+            axes.tick_params(labelleft=data not in _DATA[1:], labelsize=8)
             shifted = _ratios(by_rule, "shift_error")
             for shape, ratio in _ratios(by_rule, "worst_error").items():
-                table.setdefault(shape, []).append(f"{ratio:.2f} ({shifted[shape]:.2f})")
+                table.setdefault(shape, {})[data] = f"{ratio:.2f} ({shifted[shape]:.2f})"
         all_axes[-1].legend(fontsize=8, loc="lower center")
-    body = ([*shape, *ratios] for shape, ratios in table.items())
+    body = (
+        [*shape, *(ratios.get(data, "–") for data in by_data)] for shape, ratios in table.items()
+    )
     return markdown_table(["N", "n", "d", "ε", "α", *by_data], body)

@@ -9,8 +9,8 @@ from flwr.app import Context, RecordDict
 from fedrobust.lab.app import client, server
 from fedrobust.lab.app.remote import RemoteFederation
 from fedrobust.lab.grid import InProcessGrid
-from fedrobust.lab.run import run_in_process, run_on
-from fedrobust.lab.scenario import Scenario, ScenarioError
+from fedrobust.lab.scenarios.run import run_in_process, run_on
+from fedrobust.lab.scenarios.scenario import Scenario, ScenarioError
 
 SMALL = Scenario(clients=10, rounds=3, aggregator="fedtrimmedavg")
 
@@ -22,6 +22,8 @@ SMALL = Scenario(clients=10, rounds=3, aggregator="fedtrimmedavg")
         {"attack": "label-flip", "attack_from": 2, "dropout": 0.3},
         {"attack": "scaling", "strength": -3, "fraction": 0.5},
         {"attack": "alie", "poison": "shift", "poisoned": 0.5, "fraction": 0.7, "dropout": 0.2},
+        {"attack": "poisonedfl", "fraction": 0.8},
+        {"attack": "backdoor", "strength": 3},
         {"attack": "garbage", "task": "mean", "aggregator": "sos-b", "poison": "erase"},
     ],
     ids=lambda options: options["attack"],

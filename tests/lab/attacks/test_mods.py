@@ -11,7 +11,7 @@ from flwr.common import FitIns, ndarrays_to_parameters
 from fedrobust import FedRobust
 from fedrobust.flower.screening.npy import Malformed, to_record, view_model
 from fedrobust.lab import attack_mod
-from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
+from fedrobust.lab.attacks.mods import MOD_ATTACKS
 from fedrobust.lab.grid import InProcessGrid
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.vectors import flatten, split
@@ -73,7 +73,7 @@ def test_garbage_is_unreadable():
         ask(app_with(attack_mod("garbage"), add_one))
 
 
-@pytest.mark.parametrize("name", LOCAL_ATTACKS)
+@pytest.mark.parametrize("name", MOD_ATTACKS)
 def test_evaluation_is_left_alone(name):
     assert (ask(app_with(attack_mod(name), add_one), kind="evaluate")["w"] == 2).all()
 

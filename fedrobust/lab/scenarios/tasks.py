@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
-from fedrobust.lab.scenario import Scenario, ScenarioError
+from fedrobust.lab.scenarios.scenario import Scenario, ScenarioError
 from fedrobust.lab.streams import Stream, generator
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.digits import DigitsTask

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.lab.attacks.adversary import GARBAGE
+from fedrobust.estimation.selection.tester import MIN_SAMPLES
+from fedrobust.lab.attacks.adversary import FREE_SEARCH, GARBAGE
 from fedrobust.lab.attacks.catalogue import ATTACKS
 from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.attacks.scene import DISGUISES
@@ -17,7 +18,7 @@ from fedrobust.lab.rules import AGGREGATORS, OURS, OURS_B, Share
 CHOICES = {
     "task": ("mnist", "mean"),
     "aggregator": tuple(AGGREGATORS),
-    "attack": ("none", *ATTACKS, GARBAGE),
+    "attack": ("none", *ATTACKS, FREE_SEARCH, GARBAGE),
     "disguise": DISGUISES,
     "poison": ("none", *POISONS),
 }
@@ -30,6 +31,17 @@ _BELOW |= {"momentum": 1, "dropout": 1}
 
 class ScenarioError(ValueError):
     """The options cannot be run. The message names the one at fault."""
+
+
+class OwnFunction(str):
+    """The name of a user's function that is already at hand, and so needs no import."""
+
+    function: Callable[..., Any]
+
+    def __new__(cls, function: Callable[..., Any]) -> "OwnFunction":
+        name = super().__new__(cls, f"your function {getattr(function, '__name__', function)}")
+        name.function = function
+        return name
 
 
 @dataclass(frozen=True)
@@ -67,25 +79,26 @@ class Scenario:
     trusted: int = 0
 
     def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
+        for name, value in vars(self).items():
             if need := _unmet_need(name, value):
                 raise ScenarioError(f"{_key(name)} must be {need}, not {value!r}")
-        sends_updates = self.attack not in ("none", GARBAGE)
-        if self.disguise != "none" and not sends_updates:
+        has_strength = self.attack not in ("none", FREE_SEARCH, GARBAGE)
+        if self.disguise != "none" and not has_strength:
             raise ScenarioError(f"attack {self.attack} cannot take a disguise")
-        if self.strength != "usual" and not sends_updates:
+        if self.strength != "usual" and not has_strength:
             raise ScenarioError(f"attack {self.attack} cannot take a strength")
-        if self.adaptive and not sends_updates and self.poison == "none":
+        if self.adaptive and not has_strength and self.poison == "none":
             raise ScenarioError(f"adaptive has no strength to choose in attack {self.attack}")
         if self.attack_from > self.rounds:
             raise ScenarioError(f"attack-from must be at most rounds, which is {self.rounds}")
         if self.local_steps > 1 and self.task == "mean":
             raise ScenarioError("task mean has no training, so it cannot take local-steps")
+        if self.attack == "backdoor" and self.task == "mean":
+            raise ScenarioError("task mean has no classes, so it cannot take a backdoor")
         if not self.sampled:
             raise ScenarioError(f"fraction {self.fraction} samples none of {self.clients} clients")
-        searches = self.epsilon == "auto" or (self.alpha == "auto" and self.aggregator == "sos-b")
-        if self.trusted and not searches:
-            raise ScenarioError("trusted samples need epsilon auto, or sos-b with alpha auto")
+        if 0 < self.trusted < MIN_SAMPLES:
+            raise ScenarioError(f"trusted must be 0, or at least {MIN_SAMPLES}")
         if not applies(self.label, self.sampled, self.budget):
             raise ScenarioError(
                 f"bulyan needs 4f + 3 clients for f attackers, but f is {self.budget} and "
@@ -98,7 +111,7 @@ class Scenario:
         return cls(**{f.name: config[_key(f.name)] for f in fields(cls) if _key(f.name) in config})
 
     def to_config(self) -> dict[str, Any]:
-        return {_key(name): value for name, value in asdict(self).items()}
+        return {_key(name): value for name, value in vars(self).items()}
 
     @property
     def label(self) -> str:
@@ -166,19 +179,25 @@ class Scenario:
     def omniscient_attack(self) -> bool:
         """Whether the attack needs the honest updates, and so cannot run in a deployment."""
         if self.attack not in ATTACKS:
-            return is_own(self.attack)
+            return self.attack == FREE_SEARCH or is_own(self.attack)
         return ATTACKS[self.attack].omniscient or self.adaptive or self.disguise != "none"
 
     @property
     def omniscient_poison(self) -> bool:
         return self.poison != "none" and (POISONS[self.poison].omniscient or self.adaptive)
 
-    def describe(self) -> str:
+    def describe(self, seeds: int = 1) -> str:
         """The population in a sentence or two."""
         clients = range(self.clients)
         shifted = sum(self.is_shifted(c) and not self.is_byzantine(c) for c in clients)
         task = "MNIST digits" if self.task == "mnist" else "Mean estimation"
-        parts = [f"{task}, {self.clients} clients, {self.rounds} rounds, seed {self.seed}."]
+        last = self.seed + seeds - 1
+        drawn = (
+            f"seeds {self.seed} to {last} (± is the standard error)"
+            if seeds > 1
+            else f"seed {last}"
+        )
+        parts = [f"{task}, {self.clients} clients, {self.rounds} rounds, {drawn}."]
         if self.fraction < 1:
             parts.append(f"Sampled: {self.sampled} a round.")
         if self.dropout:
@@ -202,6 +221,8 @@ class Scenario:
 
 def is_own(name: object) -> bool:
     """Whether an option names the user's own function, as "module:function"."""
+    if isinstance(name, OwnFunction):
+        return True
     return isinstance(name, str) and bool(re.fullmatch(r"\w+(\.\w+)*:\w+", name))
 
 

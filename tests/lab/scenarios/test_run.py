@@ -1,6 +1,7 @@
 """Whole scenarios in this process, through the real strategies."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,9 +12,9 @@ from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.attacks.scene import DISGUISES
 from fedrobust.lab.federation import Federation
 from fedrobust.lab.rules import AGGREGATORS
-from fedrobust.lab.run import federation_options, run_in_process, run_on
-from fedrobust.lab.scenario import Scenario
-from fedrobust.lab.tasks.builtin import make_task
+from fedrobust.lab.scenarios.run import federation_options, run_in_process, run_on
+from fedrobust.lab.scenarios.scenario import Scenario
+from fedrobust.lab.scenarios.tasks import make_task
 
 MEAN = Scenario(task="mean", rounds=2)
 TASKS = ["mean", "mnist"]
@@ -46,8 +47,9 @@ def first_replies(seen, **options):
     return np.array([run.task.from_record(seen[node]["arrays"]) for node in run.client_of])
 
 
-@pytest.mark.parametrize("task", TASKS)
-@pytest.mark.parametrize("attack", ATTACKS)
+@pytest.mark.parametrize(
+    ("task", "attack"), [pair for pair in product(TASKS, ATTACKS) if pair != ("mean", "backdoor")]
+)
 def test_every_attack_changes_the_attackers_replies_and_no_others(seen, task, attack):
     calm, attacked = (first_replies(seen, task=task, attack=a) for a in ("none", attack))
     changed = ~np.isclose(calm, attacked, atol=1e-6).all(axis=1)
@@ -107,6 +109,18 @@ def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator, tas
 def test_adaptive_attacks_do_more_harm(aggregator):
     options = {"aggregator": aggregator, "attack": "ipm", "rounds": 3}
     assert error(adaptive=True, **options) > error(**options)
+
+
+def test_the_free_search_moves_a_rule_further_than_the_attacks_that_it_starts_from():
+    task = make_task(MEAN)
+    honest_mean = task.updates(task.initial, 1, range(16), [0] * 16).mean(axis=(0, 1))
+
+    def shift(**attack):
+        model = final_model(MEAN, aggregator="caf", rounds=1, **attack)
+        return np.linalg.norm(model - honest_mean)
+
+    starts = (shift(attack=name, adaptive=True) for name in ("hide-top", "alie"))
+    assert shift(attack="free-search") > max(starts)
 
 
 def test_adaptive_poison_does_more_harm():

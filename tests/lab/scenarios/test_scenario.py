@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
-from fedrobust.lab.scenario import CHOICES, Scenario, ScenarioError
+from fedrobust.lab.scenarios.scenario import CHOICES, Scenario, ScenarioError
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 APP = (ROOT / "simulations" / "pyproject.toml").read_text()
 
 
@@ -27,7 +27,7 @@ def test_what_cannot_be_deployed_is_starred(option, page):
         assert re.search(rf"{re.escape(name + star)}[ ,\n]", text), name
 
 
-def test_the_mods_are_exactly_the_attacks_that_can_be_deployed():
+def test_the_local_attacks_are_exactly_the_attacks_that_can_be_deployed():
     deployable = [a for a in CHOICES["attack"][1:] if not Scenario(attack=a).omniscient_attack]
     assert deployable == list(LOCAL_ATTACKS)
     assert Scenario(attack="scaling", adaptive=True).omniscient_attack
@@ -64,7 +64,12 @@ def test_clients_hold_the_same_data_without_the_attack():
         ({"adaptive": "false"}, "adaptive must be true or false"),
         ({"attack": "none", "adaptive": True}, "no strength to choose"),
         ({"attack": "garbage", "disguise": "own"}, "cannot take a disguise"),
-        ({"trusted": 10, "alpha": "auto"}, "trusted samples need epsilon auto"),
+        ({"trusted": 2}, "trusted must be 0, or at least 4"),
+        ({"fraction": 0.01}, "samples none of 20"),
+        ({"dropout": 1}, "dropout must be from 0 to below 1"),
+        ({"attack-from": 61}, "at most rounds"),
+        ({"strength": "strong"}, "strength must be a number"),
+        ({"attack": "backdoor", "task": "mean"}, "cannot take a backdoor"),
         ({"aggregator": "bulyan", "clients": 10}, "bulyan needs 4f"),
     ],
 )

@@ -7,24 +7,27 @@ from typing import Any
 from flwr.serverapp.strategy import FedAvg
 
 from fedrobust.flower.message.strategy import FedRobust
-from fedrobust.lab.attacks.adversary import Adversary, Poisoner
+from fedrobust.lab.attacks.adversary import FREE_SEARCH, Adversary, FreeSearcher, Poisoner
 from fedrobust.lab.attacks.scene import Rule
 from fedrobust.lab.federation import Federation, Observer, Run
-from fedrobust.lab.plugins import load, own_attack, own_rule
 from fedrobust.lab.rules import OURS_B, make_rule, our_aggregator, peer_strategy
-from fedrobust.lab.scenario import Scenario, is_own
-from fedrobust.lab.tasks.builtin import make_task
+from fedrobust.lab.scenarios.plugins import load, own_attack, own_rule
+from fedrobust.lab.scenarios.scenario import Scenario, is_own
+from fedrobust.lab.scenarios.tasks import make_task
+from fedrobust.lab.tasks.task import Task
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.truth import Truth, append_truth
 
 
 def make_adversary(scenario: Scenario) -> Adversary | None:
-    name = scenario.attack
+    name, attackers = scenario.attack, range(scenario.honest, scenario.clients)
     if name == "none":
         return None
+    if name == FREE_SEARCH:
+        return FreeSearcher(attackers, start=scenario.attack_from, seed=scenario.seed)
     return Adversary(
         own_attack(name, load(name)) if is_own(name) else name,
-        range(scenario.honest, scenario.clients),
+        attackers,
         strength=scenario.chosen_strength,
         start=scenario.attack_from,
         disguise=scenario.disguise,
@@ -47,10 +50,18 @@ def make_peer_rule(scenario: Scenario) -> Rule:
     return make_rule(own_rule(name, load(name)) if is_own(name) else name, scenario.peer_epsilon)
 
 
-def federation_options(scenario: Scenario) -> Mapping[str, Any]:
+def check_runnable(scenario: Scenario, *, has_own_task: bool = False) -> None:
+    """Fail now, and not in the middle of a comparison, if data or a function are missing."""
+    for name in filter(is_own, (scenario.aggregator, scenario.attack)):
+        load(name)
+    if not has_own_task:
+        make_task(scenario)
+
+
+def federation_options(scenario: Scenario, task: Task | None = None) -> Mapping[str, Any]:
     """The arguments of a `Federation` for this scenario."""
     return {
-        "task": make_task(scenario),
+        "task": task or make_task(scenario),
         "adversary": make_adversary(scenario),
         "sampled": scenario.sampled if scenario.fraction < 1 else None,
         "dropout": scenario.dropout,

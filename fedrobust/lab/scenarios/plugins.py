@@ -12,11 +12,13 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.lab.attacks.catalogue import Attack
 from fedrobust.lab.attacks.scene import Scene
 from fedrobust.lab.peers import Peer
-from fedrobust.lab.scenario import ScenarioError
+from fedrobust.lab.scenarios.scenario import OwnFunction, ScenarioError
 
 
 def load(name: str) -> Callable[..., Any]:
     """The function that "module:function" names. The current folder is searched first."""
+    if isinstance(name, OwnFunction):
+        return name.function
     module_name, _, function_name = name.partition(":")
     folder = os.getcwd()
     sys.path.insert(0, folder)

@@ -1,0 +1,85 @@
+"""Attackers who move freely: each rule's worst error found, beside the least possible bound."""
+
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Matrix
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.lab.attacks.free import free_search
+from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.attacks.worst import ALL_FAMILIES
+from fedrobust.lab.peers import PEERS, applies
+from fedrobust.lab.rules import OURS, make_rule
+
+from ..populations import OUTPUT_LAYER, POPULATIONS
+from ..runner import Row
+from ..summaries import grouped, line_style, markdown_table, panels
+
+_CLIENTS = 20
+_MNIST = "MNIST, Dirichlet 0.1"
+_DATA = ("Gaussian, d ≫ N", "log-normal", _MNIST)
+_SHARES = (0.1, 0.2, 0.3, 0.4)
+_UNBOUNDED = "FedAvg"
+
+
+def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    cells = [("log-normal", 0.2)] if quick else product(_DATA, _SHARES)
+    rules = ("FedMedian", OURS) if quick else (*PEERS, OURS)
+    for (data, epsilon), rule in product(cells, rules):
+        if applies(rule, _CLIENTS, most_corrupt(epsilon, _CLIENTS)):
+            cell = {"data": data, "epsilon": epsilon, "rule": rule}
+            yield cell | {"seed": first_seed, "trials": 100 if quick else 1500}
+
+
+def measure(data: str, epsilon: float, rule: str, seed: int, trials: int) -> Row:
+    """Errors in honest spreads: under the best known attack, and after the free search."""
+    attackers, rng = most_corrupt(epsilon, _CLIENTS), np.random.default_rng(seed)
+    updates = POPULATIONS[data](_CLIENTS, rng)
+    if data == _MNIST:  # The output layer alone keeps the search affordable.
+        updates = updates[:, -OUTPUT_LAYER:]
+    scene = Scene(updates[attackers:], updates[:attackers], rng)
+    aggregate = make_rule(rule, epsilon)
+
+    def error(forged: Matrix) -> float:
+        estimate = aggregate(np.vstack([scene.honest, forged]))
+        return float(np.linalg.norm(estimate - scene.mean)) / scene.spread
+
+    families = ALL_FAMILIES if trials > 100 else [("hide-top", "none")]
+    _, worst, known = free_search(scene, error, families, trials)
+    return {"known_error": known, "worst_error": worst}
+
+
+def _rho(epsilon: float) -> float:
+    """No rule can promise a smaller error on all data."""
+    attackers = most_corrupt(epsilon, _CLIENTS)
+    return float((attackers / (_CLIENTS - 2 * attackers)) ** 0.5)
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    rows = [row for row in rows if row["rule"] != _UNBOUNDED]
+    by_data, shares = grouped(rows, "data"), list(grouped(rows, "epsilon"))
+    with panels(picture, len(by_data) + 1, 4, (3.1, 3.3)) as (*all_axes, key):
+        for axes, (data, cells) in zip(all_axes, by_data.items(), strict=True):
+            for rule, each in grouped(cells, "rule").items():
+                x, y = ([row[column] for row in each] for column in ("epsilon", "worst_error"))
+                axes.plot(x, y, ".-", label=rule, **line_style(rule))
+            label = "ρ, the least that a rule\ncan promise on all data"
+            axes.plot(shares, [*map(_rho, shares)], "k:", linewidth=2, label=label)
+            axes.set(title=data, xlabel="share of attackers, ε", yscale="log", xticks=shares)
+        all_axes[0].set_ylabel("worst error found, in honest spreads")
+        key.legend(*axes.get_legend_handles_labels(), loc="center", title=f"{_CLIENTS} clients")
+        key.axis("off")
+        key.figure.suptitle("The worst error that a free search finds in one round")
+    body = []
+    for rule, each in grouped(rows, "rule").items():
+        worst = {e: max(r["worst_error"] for r in v) for e, v in grouped(each, "epsilon").items()}
+        over_rho = max(error / _rho(epsilon) for epsilon, error in worst.items())
+        gain = max(row["worst_error"] / row["known_error"] for row in each)
+        errors = (f"{worst[e]:.2f}" if e in worst else "–" for e in shares)
+        body.append([rule, *errors, f"{over_rho:.2f}", f"{gain:.2f}"])
+    body.sort(key=lambda line: float(line[-2]))
+    header = ["Rule", *(f"ε = {e:g}" for e in shares), "÷ ρ, at most", "÷ known attacks, at most"]
+    return markdown_table(header, [["ρ", *(f"{_rho(e):.2f}" for e in shares), "", ""], *body])
