@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fedrobust.cli.history import report
+from fedrobust.cli.history import nodes, report
 from fedrobust.cli.simulate import simulate
 
 main = typer.Typer(
@@ -16,6 +16,7 @@ main = typer.Typer(
 )
 main.command()(simulate)
 main.command()(report)
+main.command()(nodes)
 
 
 def _print_version(is_asked: bool) -> None:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import typer
 
-from fedrobust.reporting.pages.markup import plain
+from fedrobust.reporting.history import is_history
+from fedrobust.reporting.text import plain
 
 
 class Mistake(ValueError):
@@ -17,6 +18,8 @@ def prepare_page(output: Path, history: Path) -> None:
     """Find out before the work, not after it, that the page cannot be written."""
     if output.resolve() == history.resolve():
         raise Mistake(f"the page would overwrite the history {history}; change --output")
+    if is_history(output):
+        raise Mistake(f"the page would overwrite the history {output}; change --output")
     output.parent.mkdir(parents=True, exist_ok=True)
     output.open("a").close()
 

@@ -1,7 +1,7 @@
 """What the strategies say in Flower's log."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from logging import INFO, WARNING
 
 from flwr.common import log
@@ -9,14 +9,19 @@ from flwr.common import log
 from fedrobust.flower.settings import Settings
 from fedrobust.reporting.ledger import Change
 from fedrobust.reporting.report import NodeId, RoundReport
-from fedrobust.reporting.text import quote, some
+from fedrobust.reporting.text import guarantee, quote, some
 
-_MAX_REASONS = 5
+# Lines of one kind in a round, so that a crowd of nodes cannot flood the log.
+_MAX_LINES = 5
 
 
 def warn(message: str) -> None:
     """Log a warning."""
     log(WARNING, "fedrobust: %s", message)
+
+
+def _inform(message: str) -> None:
+    log(INFO, "fedrobust: %s", message)
 
 
 def log_settings(settings: Settings) -> None:
@@ -28,28 +33,33 @@ def log_settings(settings: Settings) -> None:
     log(INFO, "\t│\t└── Shares: %s", weighting)
 
 
-def log_round(report: RoundReport, changes: Iterable[Change] = ()) -> None:
-    """Log one line on whom the round distrusted, then any warnings."""
+def log_round(report: RoundReport, changes: Sequence[Change] = ()) -> None:
+    """Log one line on the round, then its warnings, then the verdicts that it changed."""
     if report.skipped is not None:
         warn(f"round {report.server_round} kept the model: {report.skipped}")
     else:
-        least_first = sorted(report.distrusted, key=report.weights.__getitem__)
-        names = (f"node {_name(node)} (weight {report.weights[node]:.2g})" for node in least_first)
-        log(
-            INFO,
-            "fedrobust: round %d weighed %d replies%s and distrusted %s",
-            report.server_round,
-            len(report.weights),
-            _method(report),
-            some(names) or "none",
-        )
+        _inform(_outcome(report))
     log_faults(report.rejected, report.notes)
+    if report.silent:
+        warn(f"no answer from {_nodes(report.silent)}")
+    for sentence in report.memory:
+        warn(f"memory changed round {report.server_round}: {sentence}")
     if report.mended:
         layers = (f"{quote(key)} ({count})" for key, count in report.mended.items())
         warn(f"lifted entries of non-negative layers to their floor: {some(layers)}")
-    for change in changes:
-        if change.verdict == "suspect":
-            warn(f"node {_name(change.node)} is suspect: it {change.evidence}")
+    _log_changes(changes)
+
+
+def _outcome(report: RoundReport) -> str:
+    weights = report.weights
+    parts = [f"round {report.server_round} weighed {len(weights)} replies{_method(report)}"]
+    if report.certificate is not None:
+        parts.append(guarantee(report.certificate.ratio))
+    if report.distrusted:
+        least_first = sorted(report.distrusted, key=weights.__getitem__)
+        names = (f"{_nodes([node])} (weight {weights[node]:.2g})" for node in least_first)
+        parts.append(f"low weight for {some(names)}")
+    return "; ".join(parts)
 
 
 def _method(report: RoundReport) -> str:
@@ -63,19 +73,37 @@ def _method(report: RoundReport) -> str:
     return f" ({', '.join(parts)})"
 
 
+def _log_changes(changes: Sequence[Change]) -> None:
+    """Only a new suspect is worth a warning."""
+    accused = [change for change in changes if change.verdict == "suspect"]
+    for change in accused[:_MAX_LINES]:
+        warn(f"{_nodes([change.node])} is now suspect: it {change.evidence}")
+    if others := [change.node for change in accused[_MAX_LINES:]]:
+        warn(f"also suspect: {_nodes(others)}; node_summary() has the evidence")
+    milder = [change for change in changes if change.verdict != "suspect"]
+    milder.sort(key=lambda change: change.before != "suspect")
+    for change in milder[:_MAX_LINES]:
+        verdict = f"{change.verdict}, no longer {change.before}"
+        if change.before == "ok":
+            verdict = "unusual, which is no accusation"
+        _inform(f"{_nodes([change.node])} is now {verdict}: it {change.evidence}")
+    if others := [change.node for change in milder[_MAX_LINES:]]:
+        _inform(f"also now ok or unusual: {_nodes(others)}")
+
+
 def log_faults(rejected: Mapping[NodeId, str], notes: Iterable[str]) -> None:
     """Log the commonest reasons for setting replies aside, and the notes."""
     by_reason = defaultdict(list)
     for node, reason in rejected.items():
-        by_reason[reason].append(f"node {_name(node)}")
+        by_reason[reason].append(node)
     commonest = sorted(by_reason.items(), key=lambda item: -len(item[1]))
-    for reason, nodes in commonest[:_MAX_REASONS]:
-        warn(f"set aside {some(nodes)}: {reason}")
-    if others := sum(len(nodes) for _, nodes in commonest[_MAX_REASONS:]):
+    for reason, nodes in commonest[:_MAX_LINES]:
+        warn(f"set aside {_nodes(nodes)}: {reason}")
+    if others := sum(len(nodes) for _, nodes in commonest[_MAX_LINES:]):
         warn(f"set aside {others} more for other reasons")
     for note in notes:
         warn(note)
 
 
-def _name(node: NodeId) -> str:
-    return str(node) if isinstance(node, int) else quote(node)
+def _nodes(nodes: Iterable[NodeId]) -> str:
+    return some(f"node {node if isinstance(node, int) else quote(node)}" for node in nodes)

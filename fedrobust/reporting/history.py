@@ -3,20 +3,27 @@
 import json
 import math
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fedrobust.estimation.certificate import Certificate
 from fedrobust.reporting.report import Metrics, NodeId, RoundReport, node_id
-from fedrobust.reporting.text import quote
+from fedrobust.reporting.text import quote, some
+
+Line: TypeAlias = dict[str, Any]
 
 FORMAT = "fedrobust-history"
 VERSION = 1
+_OUR_KINDS = ("layers", "train", "server-evaluate")  # those that can follow a header
 _NODE_LISTS = ("distrusted", "silent", "vouched", "excluded")
+_BLANKS = " \t\r\n\ufeff\x1a"  # with the marks that joining files on Windows leaves
+_MAX_FAULTS = 10  # that are named one by one
 _OPENING = json.dumps({"kind": "run", "format": FORMAT}).removesuffix("}").encode()
 
 
@@ -33,6 +40,12 @@ class History:
         Robust averages of the metrics that clients sent on evaluation.
     server_evaluations : dict
         The numbers that the server's `evaluate_fn` returned, from round 0.
+    run, runs : int
+        Which run this is, from 1, and how many the file holds.
+    damaged : list of str
+        What could not be read, such as a line torn by a crash.
+    other : dict
+        The last line of each other kind, by kind.
     """
 
     strategy: str
@@ -40,6 +53,28 @@ class History:
     reports: dict[int, RoundReport] = field(default_factory=dict)
     client_evaluations: dict[int, Metrics] = field(default_factory=dict)
     server_evaluations: dict[int, Metrics] = field(default_factory=dict)
+    run: int = 1
+    runs: int = 1
+    damaged: list[str] = field(default_factory=list)
+    other: dict[str, Line] = field(default_factory=dict)
+
+    def in_order(self) -> list[RoundReport]:
+        """The reports, by round."""
+        return [self.reports[server_round] for server_round in sorted(self.reports)]
+
+    def omissions(self) -> list[str]:
+        """What the file holds, or should hold, beyond these rounds."""
+        lines = list(self.damaged[:_MAX_FAULTS])
+        if more := len(self.damaged) - len(lines):
+            lines.append(f"{more} more lines were left out")
+        gaps = [
+            str(low + 1) if high == low + 2 else f"{low + 1} to {high - 1}"
+            for low, high in pairwise(sorted(self.reports))
+            if high > low + 1
+        ]
+        if gaps:
+            lines.append(f"the file has no record of round {some(gaps)}")
+        return lines
 
 
 class HistoryWriter:
@@ -55,6 +90,7 @@ class HistoryWriter:
             "aggregator": aggregator,
         }
         self._is_begun = False
+        self._layers: list[str] = []
         # A path that cannot be written should fail now, not after the first round.
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a+b") as file:
@@ -73,7 +109,9 @@ class HistoryWriter:
         # Ids take 64 bits, more than many JSON readers keep of a number.
         for name in _NODE_LISTS:
             line[name] = [str(node) for node in line[name]]
-        self._append({"kind": "train", **line})
+        # The names of a large model's layers would be most of every line, so they are written once.
+        line["scales"] = list(report.scales.values())
+        self._append({"kind": "train", **line}, list(report.scales))
 
     def write_client_evaluation(
         self, server_round: int, metrics: Metrics, rejected: Mapping[NodeId, str]
@@ -86,18 +124,30 @@ class HistoryWriter:
         """Record what the server's own evaluation returned."""
         self._append({"kind": "server-evaluate", "server_round": server_round, "metrics": metrics})
 
-    def _append(self, line: dict[str, Any]) -> None:
-        lines = [line] if self._is_begun else [self._header, line]
-        text = "".join(json.dumps(_plain(each), allow_nan=False) + "\n" for each in lines)
+    def _append(self, line: Line, layers: list[str] | None = None) -> None:
         with self.path.open("a+b") as file:
-            if file.seek(0, os.SEEK_END):
+            size = file.seek(0, os.SEEK_END)  # zero also if the file was moved away meanwhile
+            lines, named = ([], self._layers) if self._is_begun and size else ([self._header], [])
+            if layers and layers != named:
+                lines.append({"kind": "layers", "names": layers})
+            lines.append(line)
+            text = "".join(json.dumps(_plain(each), allow_nan=False) + "\n" for each in lines)
+            if size:
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":  # a crash tore the last line
                     text = "\n" + text
             file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
-        self._is_begun = True
+        self._is_begun, self._layers = True, layers or named
+
+
+def is_history(path: Path) -> bool:
+    """Whether `path` is a file that begins as `HistoryWriter` begins one."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_OPENING)) == _OPENING
 
 
 def _plain(value: Any) -> Any:
@@ -111,62 +161,117 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def read_lines(path: str | os.PathLike[str]) -> Iterator[tuple[int, dict[str, Any]]]:
-    """The lines that are whole JSON objects, with their numbers."""
+def read_history(path: str | os.PathLike[str], run: int | None = None) -> History:
+    """Read one run from a file that a strategy wrote to its `report_path`.
+
+    A damaged line is left out, with a warning and an entry in the result's `damaged`. Kinds of
+    line and fields that a later release added are passed over.
+
+    Parameters
+    ----------
+    run : int, optional
+        Which of the file's runs, counted from 1. By default the last.
+
+    Raises
+    ------
+    ValueError
+        If the file holds no such run, or the run has a newer format version.
+    """
+    history = read_quietly(path, run)
+    if history.damaged:
+        warnings.warn(f"{path}: {some(history.damaged, 3)}", stacklevel=2)
+    return history
+
+
+def read_quietly(path: str | os.PathLike[str], run: int | None = None) -> History:
+    """As `read_history`, for a caller that shows the damage itself."""
+    history, version, runs = None, VERSION, 0
+    strays: list[str] = []  # damaged lines before the first run
+    for runs, header, number, line in _lines_by_run(path):
+        if not runs:
+            strays.append(f"line {number} is damaged and was left out")
+        elif run in (None, runs):
+            if history is None or history.run != runs:
+                names = (str(header.get(key, "unknown")) for key in ("strategy", "aggregator"))
+                history = History(next(names), next(names), run=runs, damaged=strays * (runs == 1))
+                version = header.get("version", VERSION)
+            if fault := _add(history, line):
+                history.damaged.append(f"line {number} {fault}")
+    if not runs:
+        raise ValueError(f"{path} holds no fedrobust run; a strategy writes one to `report_path`")
+    if history is None:
+        raise ValueError(f"{path} has no run {run}: its runs are numbered 1 to {runs}")
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has format version {quote(version)}, but this "
+            f"release of fedrobust reads version {VERSION}"
+        )
+    history.runs = runs
+    return history
+
+
+def _lines_by_run(path: str | os.PathLike[str]) -> Iterator[tuple[int, Line, int, Line]]:
+    """Each line with its run's number and header, and its own number.
+
+    A run also begins where the rounds start over, since its header may be damaged, and the first
+    release wrote none when a strategy was started again.
+    """
+    run = 0
+    header: Line = {}
+    seen: set[str] = set()  # the kinds of line in this run
+    for number, line in _read_lines(path):
+        kind, server_round = str(line.get("kind")), line.get("server_round")
+        is_first = (kind, server_round) in (("server-evaluate", 0), ("train", 1))
+        if kind == "run":
+            if line.get("format") == FORMAT:
+                run, header, seen = run + 1, line, set()
+            elif not run:
+                return
+        elif (is_first and {kind, "train"} <= seen) or (not run and kind in _OUR_KINDS):
+            run, seen = run + 1, set()
+        seen.add(kind)
+        yield run, header, number, line
+
+
+def _read_lines(path: str | os.PathLike[str]) -> Iterator[tuple[int, Line]]:
+    """The lines that are not blank, with their numbers. One that is no JSON object is empty."""
     # A copy made on Windows may have gained a byte-order mark, or become UTF-16.
     with open(path, "rb") as raw:
         encoding = json.detect_encoding(raw.read(4))
     with open(path, encoding=encoding, errors="replace") as file:
         for number, text in enumerate(file, start=1):
-            try:
-                line = json.loads(text)
-            except (ValueError, RecursionError):
-                continue
-            if isinstance(line, dict):
-                yield number, line
+            if text := text.strip(_BLANKS):
+                try:
+                    line = json.loads(text)
+                except (ValueError, RecursionError):
+                    line = None
+                yield number, line if isinstance(line, dict) else {}
 
 
-def read_history(path: str | os.PathLike[str]) -> History:
-    """Read the last run in a file that a strategy wrote to its `report_path`.
-
-    Lines torn by a crash are passed over, as are kinds and fields added by later releases.
-
-    Raises
-    ------
-    ValueError
-        If the file holds no run, has a newer format version, or has a damaged record.
-    """
-    history = None
-    for number, line in read_lines(path):
-        if line.get("kind") == "run" and line.get("format") == FORMAT:
-            if line.get("version") != VERSION:
-                raise ValueError(
-                    f"{path} has format version {quote(line.get('version'))}, but this "
-                    f"release of fedrobust reads version {VERSION}"
-                )
-            history = History(str(line.get("strategy")), str(line.get("aggregator")))
-        elif history is not None:
-            try:
-                _add(history, line)
-            except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-                fault = quote(repr(error), 100)
-                raise ValueError(f"line {number} of {path} is damaged: {fault}") from error
-    if history is None:
-        raise ValueError(f"{path} holds no fedrobust run; a strategy writes one to `report_path`")
-    return history
-
-
-def _add(history: History, line: dict[str, Any]) -> None:
-    match line.get("kind"):
-        case "train":
-            history.reports[int(line["server_round"])] = _report(line)
-        case "evaluate":
+def _add(history: History, line: Line) -> str | None:
+    """Add a line to `history`, or say what is wrong with it."""
+    kind = line.get("kind")
+    if not isinstance(kind, str):
+        return "is damaged and was left out"
+    try:
+        if kind == "train":
+            report = _report(line, history.other.get("layers", {}).get("names", []))
+            is_repeat = report.server_round in history.reports
+            history.reports[report.server_round] = report
+            if is_repeat:
+                return f"replaces an earlier record of round {report.server_round}"
+        elif kind == "evaluate":
             history.client_evaluations[int(line["server_round"])] = _metrics(line)
-        case "server-evaluate":
+        elif kind == "server-evaluate":
             history.server_evaluations[int(line["server_round"])] = _metrics(line)
+        elif kind != "run":
+            history.other[kind] = line
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        return f"is damaged and was left out ({quote(repr(error), 100)})"
+    return None
 
 
-def _metrics(line: dict[str, Any]) -> Metrics:
+def _metrics(line: Line) -> Metrics:
     def number(value: Any) -> float:
         return math.nan if value is None else float(value)
 
@@ -176,15 +281,18 @@ def _metrics(line: dict[str, Any]) -> Metrics:
     }
 
 
-def _report(line: dict[str, Any]) -> RoundReport:
+def _report(line: Line, layers: list[str]) -> RoundReport:
     """Every field is converted, so that a damaged one fails here and not in a page's drawing."""
 
     def optional(name: str, kind: type) -> Any:
         return None if line[name] is None else kind(line[name])
 
+    scales = [float(factor) for factor in line.get("scales", ())]
+    if len(scales) != len(layers):  # the line that names the layers is damaged
+        layers = [str(position) for position in range(len(scales))]
     return RoundReport(
         server_round=int(line["server_round"]),
-        weights={node_id(node): float(weight) for node, weight in line["weights"].items()},
+        weights=_by_node(line["weights"]),
         rejected={node_id(node): str(reason) for node, reason in line["rejected"].items()},
         distrusted=tuple(map(node_id, line["distrusted"])),
         failures=int(line["failures"]),
@@ -198,16 +306,20 @@ def _report(line: dict[str, Any]) -> RoundReport:
         mended={key: int(count) for key, count in line["mended"].items()},
         notes=tuple(map(str, line["notes"])),
         metrics=_metrics(line),
-        scales={key: float(factor) for key, factor in line.get("scales", {}).items()},
+        scales=dict(zip(map(str, layers), scales, strict=True)),
         silent=tuple(map(node_id, line.get("silent", ()))),
         memory=tuple(map(str, line.get("memory", ()))),
-        observations={
-            sign: {node_id(node): float(value) for node, value in values.items()}
-            for sign, values in line.get("observations", {}).items()
-        },
+        observations={sign: _by_node(each) for sign, each in line.get("observations", {}).items()},
         vouched=tuple(map(node_id, line.get("vouched", ()))),
         excluded=tuple(map(node_id, line.get("excluded", ()))),
     )
+
+
+def _by_node(numbers: dict[str, Any]) -> dict[NodeId, float]:
+    values = dict(zip(map(node_id, numbers), map(float, numbers.values()), strict=True))
+    if not (min(values.values(), default=0) >= 0 and math.isfinite(sum(values.values()))):
+        raise ValueError("a node's number is negative or not finite")
+    return values
 
 
 def _certificate(numbers: dict[str, Any]) -> Certificate:

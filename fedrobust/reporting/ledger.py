@@ -3,8 +3,9 @@
 Records are built from reports alone, so a history file gives the same verdicts as the live run.
 """
 
+import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import TypeVar
@@ -36,9 +37,14 @@ class _Record:
     silent: int = 0
     last_reason: str | None = None
     last_fault: str | None = None  # as last_reason, but never an error that the node reported
+    last_suspect: int | None = None  # the last round in which it was suspect
+    outside: int = 0  # rounds in which other nodes moved in lockstep, and it did not
     conduct: Conduct = field(default_factory=Conduct)
 
     def summary(self) -> NodeSummary:
+        evidence = self.conduct.evidence(self.last_fault)
+        if self.last_suspect is not None and self.conduct.verdict != "suspect":
+            evidence += f", but was suspect until round {self.last_suspect}"
         return NodeSummary(
             self.rounds,
             self.shares / max(self.rounds, 1),
@@ -46,7 +52,7 @@ class _Record:
             self.rejected,
             self.last_reason,
             self.conduct.verdict,
-            self.conduct.evidence(self.last_fault),
+            evidence,
             self.silent,
         )
 
@@ -77,31 +83,57 @@ class Ledger:
         return dict(sorted(each, key=lambda item: (not item[1].rounds, item[1].trust)))
 
     def _update(self, report: RoundReport) -> list[Change]:
-        weights, rejected, signs = report.weights, report.rejected, _signs(report)
+        weights, rejected, signs = report.weights, report.rejected, signs_in(report)
         distrusted, vouched = set(report.distrusted), set(report.vouched)
-        changes = []
-        for node in weights | rejected | dict.fromkeys(report.silent):
-            record = self._records.get(node) or self._records.setdefault(node, _Record(node))
-            conduct, before = record.conduct, record.conduct.verdict
-            if node in weights or node in rejected:
+        in_lockstep = report.observations.get(verdicts.LOCKSTEP, {})
+        for node in self._originals(in_lockstep):
+            signs[node][verdicts.COPIED] = signs[node].pop(verdicts.LOCKSTEP)
+        absent: dict[NodeId, float | None] = dict.fromkeys([*report.silent, *rejected])
+        changes, records, count = [], self._records, len(weights)
+        for node, weight in (absent | weights).items():
+            record = records.get(node) or records.setdefault(node, _Record(node))
+            conduct, own = record.conduct, signs.get(node)
+            before = conduct.verdict
+            if weight is not None:
                 record.rounds += 1
-                record.shares += weights.get(node, 0.0) * len(weights)
+                record.shares += weight * count
                 record.distrusted += node in distrusted
+                if in_lockstep and node not in in_lockstep:
+                    record.outside += 1
+            elif node in rejected:
+                record.rounds += 1
+                record.last_fault = rejected[node] if own else record.last_fault
             else:
                 record.silent += 1
-            if node in rejected:
-                record.rejected += 1
-                record.last_reason = rejected[node]
-                if verdicts.UNUSABLE in signs.get(node, ()):
-                    record.last_fault = rejected[node]
-            if node in weights or node in signs:
-                conduct.add(signs.get(node), node in vouched)
+            if weight is not None or own:
+                conduct.add(own, node in vouched)
             else:
-                conduct.missed += 1
+                conduct.miss()
+            if conduct.verdict == "suspect":
+                record.last_suspect = report.server_round
             if conduct.verdict != before:
                 evidence = conduct.evidence(record.last_fault)
                 changes.append(Change(node, before, conduct.verdict, evidence))
+        for node, reason in rejected.items():
+            records[node].rejected += 1
+            records[node].last_reason = reason
         return changes
+
+    def _originals(self, in_lockstep: Mapping[NodeId, float]) -> Iterator[NodeId]:
+        """The member of each group whose reply the others probably copied.
+
+        Copiers are in their group in every round. Their victim is the one member that has been
+        seen outside it, while they copied someone else.
+        """
+        groups = defaultdict(list)
+        for node, group in in_lockstep.items():
+            groups[group].append(
+                (self._records[node].outside if node in self._records else 0, node)
+            )
+        for members in groups.values():
+            most = max(outside for outside, _ in members)
+            if len(ahead := [node for outside, node in members if outside == most]) == 1:
+                yield ahead[0]
 
     def _with_shared_ids(self, report: RoundReport) -> RoundReport:
         """Each message brings its own copy of a node's id, which a long run must not keep."""
@@ -117,6 +149,7 @@ class Ledger:
             weights=keyed(report.weights),
             rejected=keyed(report.rejected),
             distrusted=ids(report.distrusted),
+            scales={sys.intern(key): factor for key, factor in report.scales.items()},
             silent=ids(report.silent),
             observations={sign: keyed(values) for sign, values in report.observations.items()},
         )
@@ -130,16 +163,24 @@ def summarize_nodes(reports: Iterable[RoundReport]) -> dict[NodeId, NodeSummary]
     return ledger.summaries()
 
 
-def _signs(report: RoundReport) -> dict[NodeId, dict[str, float]]:
+def signs_in(report: RoundReport) -> dict[NodeId, dict[str, float]]:
     """What one round holds against each node."""
     signs: defaultdict[NodeId, dict[str, float]] = defaultdict(dict)
     for node in report.distrusted:
         signs[node][verdicts.LOW_WEIGHT] = 1.0
     weights = report.weights
-    for node, reason in report.rejected.items():
-        if node not in weights and not reason.startswith(FAILED):
-            signs[node][verdicts.UNUSABLE] = 1.0
+    faulty = [
+        node
+        for node, why in report.rejected.items()
+        if node not in weights and not why.startswith(FAILED)
+    ]
+    # If they stop the round, the fault is likelier in the app or in a model that has diverged.
+    fault = verdicts.SHARED_FAULT if not weights and len(faulty) > 1 else verdicts.UNUSABLE
+    for node in faulty:
+        signs[node][fault] = 1.0
     for sign, values in report.observations.items():
+        if sign not in verdicts.SIGNS:  # written by a later release
+            continue
         if sign == verdicts.LOCKSTEP:
             sizes = Counter(values.values())
             values = {node: sizes[group] - 1 for node, group in values.items()}

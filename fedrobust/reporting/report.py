@@ -1,11 +1,13 @@
 """What a round found, and what the rounds say of each node."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TypeAlias
 
 from fedrobust.estimation.certificate import Certificate
 from fedrobust.reporting.packing import PackedField
-from fedrobust.reporting.verdicts import Verdict
+from fedrobust.reporting.verdicts import VERDICTS, Verdict
 
 NodeId: TypeAlias = int | str  # a string only for a legacy `cid` that is not a number
 Metrics: TypeAlias = dict[str, float | list[float]]
@@ -15,6 +17,7 @@ METRIC_PREFIX = "fedrobust/"
 FAILED = "failed with error"  # how the reason for setting an error reply aside begins
 
 
+@lru_cache(2**16)  # the rounds of a history then share one object for each id
 def node_id(name: str) -> NodeId:
     """The node id that `name` spells."""
     is_number = name.isdecimal() and len(name) <= 20 and str(int(name)) == name
@@ -102,6 +105,7 @@ def headline(report: RoundReport) -> dict[str, float]:
         "silent": len(report.silent),
         "epsilon": report.epsilon,
         "alpha": report.alpha,
+        "ratio": None if certificate is None else float(certificate.ratio),
         "deficit": None if certificate is None else float(certificate.deficit),
         "spread": None if certificate is None else float(certificate.spread),
         "suggested-epsilon": report.suggested_epsilon,
@@ -141,3 +145,8 @@ class NodeSummary:
     verdict: Verdict = "ok"
     evidence: str = ""
     silent: int = 0
+
+
+def gravest_first(summaries: Mapping[NodeId, NodeSummary]) -> dict[NodeId, NodeSummary]:
+    """Suspect nodes, then unusual ones, then the rest, each group in its given order."""
+    return dict(sorted(summaries.items(), key=lambda item: VERDICTS.index(item[1].verdict)))

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from fedrobust.reporting.history import read_lines
+from fedrobust.reporting.history import History, read_quietly
 from fedrobust.reporting.report import NodeId, node_id
 
 KIND = "simulation"
@@ -23,15 +23,15 @@ def append_truth(path: Path, truth: Truth) -> None:
         file.write(json.dumps(line) + "\n")
 
 
+def truth_of(history: History) -> Truth | None:
+    """What the simulation noted about a run. A real run has no such line."""
+    line = history.other.get(KIND, {})
+    if line.get("version") != VERSION or not isinstance(line.get("roles"), dict):
+        return None
+    roles = {node_id(node): str(role) for node, role in line["roles"].items()}
+    return Truth(str(line.get("description", "")), roles)
+
+
 def read_truth(path: Path) -> Truth | None:
-    """The truth about the file's last run. A real run has none."""
-    truth = None
-    for _, line in read_lines(path):
-        match line:
-            case {"kind": "run"}:
-                truth = None
-            case {"kind": kind, "version": version, "roles": dict(roles)}:
-                if (kind, version) == (KIND, VERSION):
-                    named = {node_id(node): str(role) for node, role in roles.items()}
-                    truth = Truth(str(line.get("description", "")), named)
-    return truth
+    """The truth about the file's last run."""
+    return truth_of(read_quietly(path))

@@ -50,7 +50,7 @@ def test_each_round_is_on_disk_when_it_ends(api, defend, path):
 
 def test_version_1_of_the_format(path):
     MESSAGES.train(FedRobust(report_path=path), REPLIES, MODEL)
-    run, train = strict_lines(path)
+    run, *_, train = strict_lines(path)
     assert (run["kind"], run["format"], run["version"]) == ("run", "fedrobust-history", 1)
     assert " ".join(train) == (
         "kind server_round weights rejected distrusted failures skipped certificate epsilon "
@@ -90,7 +90,8 @@ def test_a_crash_loses_only_the_torn_line_and_the_next_run_appends(path):
         MESSAGES.train(strategy, REPLIES, MODEL, number)
     torn = path.read_bytes()[:-40]
     path.write_bytes(torn)
-    assert list(read_history(path).reports) == [1]
+    with pytest.warns(UserWarning, match="is damaged"):
+        assert list(read_history(path).reports) == [1]
     MESSAGES.train(FedRobust(report_path=path), REPLIES, MODEL, 7)
     assert list(read_history(path).reports) == [7] and path.read_bytes().startswith(torn)
 
@@ -124,9 +125,6 @@ def test_a_bad_path_fails_at_construction(defend, tmp_path):
     [
         (0, {"version": 2}, "format version '2'"),
         (0, {"format": "other"}, "holds no fedrobust run"),
-        (1, {"weights": [1]}, "line 2 .* is damaged"),
-        (1, {"epsilon": "<b>"}, "line 2 .* is damaged"),
-        (1, {"server_round": math.inf}, "line 2 .* is damaged"),
     ],
 )
 def test_the_reader_says_what_is_wrong(path, row, change, words):
@@ -141,6 +139,97 @@ def test_the_reader_says_what_is_wrong(path, row, change, words):
 def test_the_reader_passes_over_later_additions(path):
     strategy = FedRobust(report_path=path)
     MESSAGES.train(strategy, REPLIES, MODEL)
-    run, train = strict_lines(path)
-    path.write_text("\n".join(map(json.dumps, [run, {"kind": "new"}, train | {"new": 1}])))
+    *opening, train = strict_lines(path)
+    path.write_text("\n".join(map(json.dumps, [*opening, {"kind": "new"}, train | {"new": 1}])))
     assert read_history(path).reports == strategy.reports
+
+
+def write_runs(path, *lengths):
+    """Runs of so many rounds. Each round's only node is named after its run."""
+    for run, length in enumerate(lengths, start=1):
+        writer = HistoryWriter(path, f"strategy {run}", "")
+        for number in range(1, length + 1):
+            writer.write_round(RoundReport(number, {run: 1.0}))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"weights": [1]},
+        {"weights": {"1": math.nan}},
+        {"weights": {"1": -1}},
+        {"epsilon": "<b>"},
+        {"server_round": math.inf},
+        {"observations": {"lockstep": 3}},
+        {"kind": None},
+    ],
+    ids=str,
+)
+def test_a_damaged_record_is_named_and_costs_only_its_round(path, change):
+    write_runs(path, 3)
+    lines = strict_lines(path)
+    lines[2] |= change
+    path.write_text("\n".join(map(json.dumps, lines)))
+    with pytest.warns(UserWarning, match="line 3 is damaged"):
+        history = read_history(path)
+    assert list(history.reports) == [1, 3]
+    assert history.omissions()[1:] == ["the file has no record of round 2"]
+
+
+def test_any_run_of_a_file_can_be_read(path):
+    write_runs(path, 3, 1, 2)
+    for run, length in [(1, 3), (2, 1), (3, 2), (None, 2)]:
+        history = read_history(path, run)
+        assert (history.run, history.runs, history.damaged) == (run or 3, 3, [])
+        assert [report.weights for report in history.in_order()] == [{run or 3: 1}] * length
+    for run in (0, 4):
+        with pytest.raises(ValueError, match="numbered 1 to 3"):
+            read_history(path, run)
+
+
+@pytest.mark.parametrize("header", [0, 4])
+def test_a_damaged_header_neither_loses_nor_merges_a_run(path, header):
+    write_runs(path, 3, 2)
+    lines = path.read_text().splitlines()
+    lines[header] = lines[header][:20]
+    path.write_text("\n".join(lines))
+    with pytest.warns(UserWarning, match=f"line {header + 1} is damaged"):
+        assert list(read_history(path, 1).reports) == [1, 2, 3]
+    assert [report.weights for report in read_history(path).in_order()] == [{2: 1}] * 2
+
+
+def test_a_file_that_is_moved_away_during_the_run_starts_again_with_a_header(path):
+    writer = HistoryWriter(path, "FedRobust", "")
+    writer.write_round(RoundReport(1))
+    path.unlink()
+    writer.write_round(RoundReport(2))
+    assert read_history(path).strategy == "FedRobust"
+
+
+def test_the_new_fields_survive_and_an_infinite_ratio_is_null(path):
+    report = RoundReport(
+        1,
+        {FIRST_NODE: 1.0},
+        certificate=Certificate(3, 0.1, 2.0, ratio=math.inf, shortened=0.5),
+        scales={"w": 0.1 + 0.2, "b": 1e140},
+        silent=(2**64 - 1, "phone"),
+        memory=("shortened the step",),
+        observations={"huge-step": {FIRST_NODE: 50.0}},
+        vouched=(FIRST_NODE,),
+        excluded=(7,),
+    )
+    HistoryWriter(path, "", "").write_round(report)
+    assert strict_lines(path)[-1]["certificate"]["ratio"] is None
+    assert read_history(path).reports == {1: report}
+
+
+def test_layers_are_named_only_when_they_change(path):
+    writer = HistoryWriter(path, "", "")
+    scales = [{"first": 1.0, "b": 2.0}, {}, {"first": 3.0, "b": 4.0}, {"b": 5.0, "c": 6.0}]
+    for number, each in enumerate(scales, start=1):
+        writer.write_round(RoundReport(number, scales=each))
+    assert path.read_text().count("first") == 1
+    assert [report.scales for report in read_history(path).in_order()] == scales
+    writer.restart()
+    writer.write_round(RoundReport(1, scales=scales[-1]))
+    assert read_history(path).reports[1].scales == scales[-1]

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from itertools import cycle
 from xml.etree.ElementTree import Element
 
-from fedrobust.reporting.pages.markup import plain, tag
+from fedrobust.reporting.pages.markup import legend, percent, tag
+from fedrobust.reporting.text import plain
 
-WIDTH = 960
-_LEFT, _RIGHT, _TOP, _BOTTOM = 60, 760, 10, 250
+_HEIGHT = 170  # pixels
+_WIDTH = 1000  # units, which are stretched to the page's width
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _LIMIT = 1e300  # keeps differences finite
@@ -40,32 +41,34 @@ def line_chart(name: str, curves: Mapping[str, Curve], reference: str | None = N
     y_ticks = ticks(scale(min(ys)), scale(max(ys)), least_step=int(logarithmic))
 
     def across(x: float) -> float:
-        return _LEFT + (x - x_ticks[0]) / (x_ticks[-1] - x_ticks[0]) * (_RIGHT - _LEFT)
+        return (x - x_ticks[0]) / (x_ticks[-1] - x_ticks[0])
 
     def up(y: float) -> float:
-        return _BOTTOM - (y - y_ticks[0]) / (y_ticks[-1] - y_ticks[0]) * (_BOTTOM - _TOP)
+        return _HEIGHT * (1 - (y - y_ticks[0]) / (y_ticks[-1] - y_ticks[0]))
 
-    chart = tag("svg", viewBox=f"0 0 {WIDTH} {_BOTTOM + 40}", role="img")
-    chart.append(tag("title", f"{name} by round"))
+    chart = tag("svg", tag("title", f"{name} by round"), height=_HEIGHT + 38, role="img")
     for y in y_ticks:
-        label = f"{10 ** min(y, 308):g}" if logarithmic else f"{y:g}"
-        chart.append(tag("line", x1=_LEFT, x2=_RIGHT, y1=up(y), y2=up(y), stroke="#e3e7ec"))
-        chart.append(tag("text", label, x=_LEFT - 8, y=up(y) + 4, text_anchor="end"))
+        label = f"{10 ** min(y, 308):g}" if logarithmic else f"{y:.5g}"
+        chart.append(tag("line", x2="100%", y1=up(y), y2=up(y), stroke="#e3e7ec"))
+        chart.append(tag("text", label, x=-6, y=up(y) + 4, text_anchor="end"))
     for x in x_ticks:
-        chart.append(tag("text", f"{x:g}", x=across(x), y=_BOTTOM + 17, text_anchor="middle"))
-    chart.append(tag("text", "round", x=(_LEFT + _RIGHT) / 2, y=_BOTTOM + 35, text_anchor="middle"))
+        place = percent(across(x))
+        chart.append(tag("text", f"{x:g}", x=place, y=_HEIGHT + 17, text_anchor="middle"))
+    chart.append(tag("text", "round", x="50%", y=_HEIGHT + 33, text_anchor="middle"))
 
-    colours = cycle(_COLOURS)
-    for row, (label, curve) in enumerate(points.items()):
+    box = f"0 0 {_WIDTH} {_HEIGHT}"
+    plot = tag("svg", viewBox=box, height=_HEIGHT, preserveAspectRatio="none")
+    colours, keys = cycle(_COLOURS), []
+    for label, curve in points.items():
         pen = {"stroke": "#667080", "stroke_dasharray": "5 4"}
         if label != reference:
-            pen = {"stroke": next(colours), "stroke_linecap": "round"}
-        steps = [f"{across(x):.1f},{up(scale(y)):.1f}" for x, y in curve]
+            pen = {"stroke": next(colours), "stroke_linecap": "round", "stroke_linejoin": "round"}
+        steps = [f"{_WIDTH * across(x):.1f},{up(scale(y)):.1f}" for x, y in curve]
+        line = tag("polyline", fill="none", vector_effect="non-scaling-stroke", **pen)
         # The first point twice, so that a lone one shows as a dot.
-        path = " ".join(steps[:1] + steps)
-        thickness = 2 if len(steps) > 1 else 7
-        chart.append(tag("polyline", points=path, fill="none", stroke_width=thickness, **pen))
-        y = _TOP + 10 + 20 * row
-        chart.append(tag("line", x1=_RIGHT + 20, x2=_RIGHT + 44, y1=y, y2=y, stroke_width=3, **pen))
-        chart.append(tag("text", plain(label, 24), x=_RIGHT + 52, y=y + 4))
-    return chart
+        line.set("points", " ".join(steps[:1] + steps))
+        line.set("stroke-width", "2" if len(steps) > 1 else "7")
+        plot.append(line)
+        keys.append((plain(label, 40), tag("line", x2=18, y1=7, y2=7, stroke_width=3, **pen)))
+    chart.append(plot)
+    return tag("div", chart, *([legend(keys)] if len(keys) > 1 else []), class_="chart")

@@ -1,81 +1,121 @@
-"""The clients × rounds picture of the weights, as inline SVG."""
+"""The nodes × rounds picture of the weights, as inline SVG.
+
+Weights are shades of blue, however low. Orange is kept for replies that incriminate their node.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
-from statistics import fmean
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fedrobust.reporting.pages.curves import WIDTH
-from fedrobust.reporting.pages.markup import plain, tag
+from fedrobust.reporting.ledger import signs_in
+from fedrobust.reporting.pages.markup import legend, percent, tag
 from fedrobust.reporting.report import NodeId, RoundReport
+from fedrobust.reporting.text import plain
+from fedrobust.reporting.verdicts import points
 
-_LEFT, _RIGHT, _ROW = 172, 820, 16
-_MAX_COLUMNS = 132
-_SET_ASIDE, _ABSENT = "#1c2430", "#ffffff"
-# Weights in units of an equal share, and their colours.
-_STOPS = (0.0, 0.5, 1.0, 2.0)
-_STOP_COLOURS = np.array([(213, 94, 0), (250, 214, 165), (158, 202, 225), (8, 69, 148)])
-
-
-def _colour(share: float) -> str:
-    red, green, blue = (round(np.interp(share, _STOPS, part)) for part in _STOP_COLOURS.T)
-    return f"#{red:02x}{green:02x}{blue:02x}"
-
-
-def _cell(node: NodeId, reports: Sequence[RoundReport]) -> tuple[str, str]:
-    """The colour and the tooltip of a node over one round, or over several in a long run."""
-    present = [r for r in reports if node in r.weights or node in r.rejected]
-    if not present:
-        return _ABSENT, "took no part"
-    if all(node in report.rejected for report in present):
-        return _SET_ASIDE, f"set aside: {plain(present[-1].rejected[node], 120)}"
-    share = fmean(report.weights.get(node, 0.0) * len(report.weights) for report in present)
-    return _colour(share if math.isfinite(share) else 0), f"{share:.2f} of an equal share"
+_MAX_COLUMNS = 100  # a longer run has several rounds in a column
+_MAX_NAMED = 40  # a larger group of nodes gets thin rows without names
+_ROW, _THIN_ROWS = 16, 600  # pixels for one named row, and for the thin rows of all the nodes
+_SHADES = {
+    "under half a share": "#d3dce6",
+    "about an equal share": "#8fbbdc",
+    "over 1.5 shares": "#1f5fa5",
+    "incriminating reply": "#d55e00",
+    "failed or silent": "#1c2430",
+    "not asked": "#ffffff",
+}
+_NAMES, _COLOURS = list(_SHADES), list(_SHADES.values())
+_INCRIMINATING, _MISSING, _NOT_ASKED = 3, 4, 5
+_SHARE_LIMITS = (0.5, 1.5)
 
 
-def weights_picture(
-    reports: Sequence[RoundReport], nodes: Sequence[NodeId], roles: Mapping[NodeId, str]
-) -> Element:
-    """One row for each of `nodes`, with its true role beside it where that is known."""
-    span = math.ceil(len(reports) / _MAX_COLUMNS)
-    columns = [reports[start : start + span] for start in range(0, len(reports), span)]
-    step, bottom = (_RIGHT - _LEFT) / len(columns), _ROW * (len(nodes) + 1)
-    picture = tag("svg", viewBox=f"0 0 {WIDTH} {bottom + 66}", role="img")
-    picture.append(tag("text", "node", x=_LEFT - 8, y=11, text_anchor="end", font_weight="bold"))
-    if roles:
-        picture.append(tag("text", "true role", x=_RIGHT + 8, y=11, font_weight="bold"))
-    for row, node in enumerate(nodes, start=1):
-        y = _ROW * row
-        name = tag("text", plain(node, 20), x=_LEFT - 8, y=y + 12, text_anchor="end")
-        cells = tag("g", shape_rendering="crispEdges")
-        for index, column in enumerate(columns):
-            colour, tooltip = _cell(node, column)
-            title = tag("title", f"round {column[0].server_round}: {tooltip}")
-            x = _LEFT + index * step
-            cells.append(tag("rect", title, x=x, y=y, width=step, height=_ROW - 1, fill=colour))
-        picture.extend([name, cells])
-        if role := roles.get(node):
-            emphasis = {"fill": "#b34700", "font_weight": "bold"} if role == "byzantine" else {}
-            picture.append(tag("text", plain(role, 20), x=_RIGHT + 8, y=y + 12, **emphasis))
-    every = math.ceil(len(columns) / 10)
-    for index in range(every - 1, len(columns), every):
-        label, x = plain(columns[index][0].server_round, 9), _LEFT + (index + 0.5) * step
-        picture.append(tag("text", label, x=x, y=bottom + 14, text_anchor="middle"))
-    picture.append(tag("text", "round", x=_LEFT - 8, y=bottom + 14, text_anchor="end"))
-    picture.append(_legend(bottom + 36))
-    return picture
+class WeightsPicture:
+    """What became of each node in each stretch of rounds."""
 
+    def __init__(self, reports: Sequence[RoundReport], nodes: Sequence[NodeId]) -> None:
+        span = math.ceil(len(reports) / _MAX_COLUMNS)
+        self._rounds = [
+            (reports[start].server_round, reports[min(start + span, len(reports)) - 1].server_round)
+            for start in range(0, len(reports), span)
+        ]
+        self._rows = rows = {node: row for row, node in enumerate(nodes)}
+        shares, weighed, marked, missed = np.zeros((4, len(self._rounds), len(nodes)))
+        for index, report in enumerate(reports):
+            column, weights = index // span, report.weights
+            present = [rows[node] for node in weights]
+            weighed[column, present] += 1
+            shares[column, present] += len(weights) * np.clip(list(weights.values()), 0, 1)
+            missed[column, [rows[node] for node in (*report.rejected, *report.silent)]] += 1
+            marked[column, [rows[n] for n, signs in signs_in(report).items() if points(signs)]] += 1
+        shades = np.digitize(shares / np.maximum(weighed, 1), _SHARE_LIMITS)
+        shades[weighed == 0] = _NOT_ASKED
+        shades[missed > weighed] = _MISSING
+        shades[marked > 0] = _INCRIMINATING
+        self._shades = shades.T
 
-def _legend(y: int) -> Element:
-    names = ("no weight", "half a share", "equal share", "double")
-    entries = [*zip(names, map(_colour, _STOPS), strict=True)]
-    legend = tag("g")
-    for index, (name, fill) in enumerate(
-        [*entries, ("set aside", _SET_ASIDE), ("absent", _ABSENT)]
-    ):
-        x = _LEFT + 112 * index
-        legend.append(tag("rect", x=x, y=y, width=14, height=14, fill=fill, stroke="#aab2bd"))
-        legend.append(tag("text", name, x=x + 20, y=y + 11))
-    return legend
+    @staticmethod
+    def legend() -> Element:
+        box = {"width": 14, "height": 12, "stroke": "#aab2bd"}
+        return legend((name, tag("rect", fill=fill, **box)) for name, fill in _SHADES.items())
+
+    def draw(self, nodes: Sequence[NodeId], roles: Mapping[NodeId, str]) -> Element:
+        """One row for each of `nodes`, with its true role where that is known."""
+        is_named = len(nodes) <= _MAX_NAMED
+        height = len(nodes) * (_ROW if is_named else max(1, _THIN_ROWS // len(self._rows)))
+        picture = tag("svg", height=height + 20, role="img", aria_label="weights by node and round")
+        picture.extend(self._named_rows(nodes, roles) if is_named else [self._thin(nodes, height)])
+        columns = len(self._rounds)
+        for index in range(0, columns, math.ceil(columns / 5)):
+            label = plain(self._rounds[index][0], 9)
+            picture.append(tag("text", label, x=percent(index / columns), y=height + 14))
+        style = "weights" + (" named" + " roles" * bool(roles)) * is_named
+        return tag("div", picture, class_=style)
+
+    def _stretches(self, node: NodeId) -> Iterator[tuple[int, int, int]]:
+        """The first column, the length and the shade of each stretch of one shade."""
+        start = 0
+        for shade, cells in groupby(self._shades[self._rows[node]].tolist()):
+            length = len(list(cells))
+            if shade != _NOT_ASKED:
+                yield start, length, shade
+            start += length
+
+    def _named_rows(
+        self, nodes: Sequence[NodeId], roles: Mapping[NodeId, str]
+    ) -> Iterator[Element]:
+        columns = len(self._rounds)
+        for row, node in enumerate(nodes):
+            name, y = plain(node, 20), _ROW * row + 12
+            short = name if len(name) <= 6 else f"…{name[-5:]}"
+            for style, label in (("long", name), ("short", short)):
+                yield tag("text", label, x=-6, y=y, text_anchor="end", class_=style)
+            if node in roles:
+                yield tag("text", plain(roles[node], 10), x="100%", dx=6, y=y)
+            for start, length, shade in self._stretches(node):
+                first, last = self._rounds[start][0], self._rounds[start + length - 1][1]
+                when = f"round {first}" if first == last else f"rounds {first} to {last}"
+                yield tag(
+                    "rect",
+                    tag("title", f"{when}: {_NAMES[shade]}"),
+                    x=percent(start / columns),
+                    y=_ROW * row,
+                    width=percent(length / columns),
+                    height=_ROW - 1,
+                    fill=_COLOURS[shade],
+                    shape_rendering="crispEdges",
+                )
+
+    def _thin(self, nodes: Sequence[NodeId], height: int) -> Element:
+        """One path for each shade, since a browser is slow to lay out an element for each cell."""
+        strokes = defaultdict(list)
+        for row, node in enumerate(nodes):
+            for start, length, shade in self._stretches(node):
+                strokes[shade].append(f"M{start} {row}h{length}")
+        paths = (tag("path", d="".join(d), stroke=_COLOURS[shade]) for shade, d in strokes.items())
+        box = f"0 -0.5 {len(self._rounds)} {len(nodes)}"
+        stretched = {"preserveAspectRatio": "none", "shape_rendering": "crispEdges"}
+        return tag("svg", *paths, viewBox=box, height=height, **stretched)

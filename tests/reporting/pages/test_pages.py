@@ -1,13 +1,15 @@
 import math
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from fedrobust.reporting.history import HistoryWriter
+from fedrobust import Certificate
+from fedrobust.reporting.history import HistoryWriter, read_quietly
+from fedrobust.reporting.pages import history_page as pages
 from fedrobust.reporting.pages.curves import line_chart
-from fedrobust.reporting.pages.history_page import history_page
 from fedrobust.reporting.report import RoundReport
 from fedrobust.reporting.truth import Truth, append_truth
 
@@ -31,6 +33,15 @@ class Page(HTMLParser):
         return [(tag, list(attributes)) for tag, attributes in self.elements]
 
 
+def history_page(path):
+    return pages.history_page(read_quietly(path))
+
+
+def text_of(path, reports):
+    write(path, reports)
+    return "\n".join(Page(history_page(path)).texts)
+
+
 def write(path, reports, name="FedRobust"):
     writer = HistoryWriter(path, name, name)
     for report in reports:
@@ -43,7 +54,10 @@ def test_hostile_text_stays_text(tmp_path):
         report = RoundReport(
             1, {text: 1.0}, {2: text}, skipped=text, solver=text, notes=(text,), metrics={text: 1.0}
         )
-        write(path, [report], text).write_server_evaluation(1, {text: 0.5})
+        report = replace(report, memory=(text,), silent=(f"{text}!",), excluded=(text,))
+        write(
+            path, [replace(report, server_round=n) for n in (1, 2, 3)], text
+        ).write_server_evaluation(1, {text: 0.5})
         append_truth(path, Truth(text, {text: text}))
         return history_page(path)
 
@@ -61,24 +75,81 @@ def test_the_page_loads_nothing(tmp_path):
 
 
 def test_each_cell_tells_what_became_of_the_node(tmp_path):
-    reports = [RoundReport(1, {1: 0.9, 2: 0.1}, {3: "sent NaN"}), RoundReport(2, {1: 1.0})]
-    write(tmp_path / "run", reports)
-    tooltips = [t for t in Page(history_page(tmp_path / "run")).texts if t.startswith("round ")]
-    assert tooltips == [
-        "round 1: set aside: sent NaN",
-        "round 2: took no part",
-        "round 1: 0.20 of an equal share",
-        "round 2: took no part",
-        "round 1: 1.80 of an equal share",
-        "round 2: 1.00 of an equal share",
+    reports = [
+        RoundReport(1, {1: 0.9, 2: 0.1}, {3: "sent NaN"}),
+        RoundReport(2, {1: 1.0}, silent=(2,)),
+        RoundReport(3, {1: 1.0}),
     ]
+    assert [t for t in text_of(tmp_path / "run", reports).splitlines() if t[:5] == "round"] == [
+        "round 1: incriminating reply",
+        "round 1: under half a share",
+        "round 2: failed or silent",
+        "round 1: over 1.5 shares",
+        "rounds 2 to 3: about an equal share",
+    ]
+
+
+def test_the_answer_comes_first(tmp_path):
+    report = RoundReport(
+        0,
+        {1: 0.3, 2: 0.3, 3: 0.3, 4: 0.1},
+        certificate=Certificate(3, 0.1, 1.0, ratio=0.6201),
+        epsilon=0.2,
+        metrics={"loss": 1.0},
+        silent=(5,),
+        observations={"huge-step": {4: 50.0}},
+    )
+    reports = [
+        replace(report, server_round=n, notes=(f"{n} odd things",), memory=(f"faded node {n}",))
+        for n in range(1, 13)
+    ]
+    text = text_of(tmp_path / "run", reports)
+    in_order = [
+        "This run needs attention",
+        "1 of 5 nodes is suspect. It held 10.0% of the weight in the last 10 rounds.",
+        "the error is at most 0.621× the honest nodes' spread",
+        "Node 4 sent 50× the usual step in 12 of its last 12 rounds.",
+        "12 rounds, last in round 12: 1 of the nodes asked did not answer",
+        "12 rounds, last in round 12: 12 odd things",
+        "12 rounds, last in round 12: faded node 12",
+        "strategy.excluded.add(node)",
+        "Curves",
+        "Weights",
+        "Every node",
+    ]
+    assert sorted(in_order, key=text.index) == in_order
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({}, "looks healthy"),
+        ({"distrusted": (1,)}, "looks healthy"),
+        ({"observations": {"unchanged": {1: 1.0}}, "excluded": (1,)}, "looks healthy"),
+        ({"observations": {"unchanged": {1: 1.0}}, "epsilon": 0.2}, "suspects are 50% of the"),
+        ({"weights": {}, "skipped": "too few"}, "not updated in 3 of the last 3 rounds: too few"),
+        ({"silent": (3,)}, "3 requests failed or went unanswered"),
+        ({"verified": False}, "failed the test on your trusted samples in 3 of"),
+        ({"certificate": Certificate(2, 0.0, 1.0)}, "No round has a recorded bound"),
+    ],
+)
+def test_the_runs_health(tmp_path, fields, words):
+    reports = [RoundReport(n, **{"weights": {1: 0.5, 2: 0.5}, **fields}) for n in (1, 2, 3)]
+    assert words in text_of(tmp_path / "run", reports)
+
+
+def test_rounds_without_a_proof_are_named(tmp_path):
+    ratios = {1: 0.5, 2: math.inf, 3: 0.7}
+    reports = [RoundReport(n, certificate=Certificate(2, 0, 1, ratio=r)) for n, r in ratios.items()]
+    words = "No bound on the error is proven for round 2. In the others, the error is at most 0.7×"
+    assert words in text_of(tmp_path / "run", reports)
 
 
 def test_true_roles_belong_only_to_the_run_that_they_follow(tmp_path):
     path, reports = tmp_path / "run", [RoundReport(1, {1: 1.0})]
     write(path, reports)
     append_truth(path, Truth("A simulation.", {1: "byzantine"}))
-    assert "byzantine" in Page(history_page(path)).texts
+    assert "1 (byzantine)" in Page(history_page(path)).texts
     write(path, reports)
     assert "byzantine" not in history_page(path)
 
@@ -92,12 +163,13 @@ def test_a_history_copied_on_windows_gives_the_same_page(tmp_path, encoding):
     assert history_page(copy) == history_page(path)
 
 
-def test_a_large_run_gives_a_page_of_bounded_size(tmp_path):
-    weights = dict.fromkeys(range(300), 1 / 300)
+def test_a_large_run_shows_every_node_and_says_what_it_leaves_out(tmp_path):
+    weights = dict.fromkeys(range(10**6, 10**6 + 300), 1 / 300)
     metrics = {f"metric {i}": 1.0 for i in range(30)}
     write(tmp_path / "run", [RoundReport(r, weights, metrics=metrics) for r in range(1, 301)])
     html = history_page(tmp_path / "run")
-    assert "The 100 least trusted of 300 nodes" in html and len(html) < 2_000_000
+    assert set(map(str, weights)) <= set(Page(html).texts) and len(html) < 500_000
+    assert "not drawn here: “metric 8" in html and "and 17 more" in html
 
 
 @pytest.mark.parametrize("reports", [[], [RoundReport(1, skipped="nobody replied")]])
@@ -114,4 +186,4 @@ def test_a_run_that_got_nowhere_still_has_a_page(tmp_path, reports):
 def test_any_curve_stays_inside_the_chart(curve):
     for line in line_chart("loss", {"a": curve}).iter("polyline"):
         for x, y in (map(float, point.split(",")) for point in line.get("points").split()):
-            assert 0 <= x <= 960 and 0 <= y <= 290
+            assert 0 <= x <= 1000 and 0 <= y <= 170

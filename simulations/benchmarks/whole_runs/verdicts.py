@@ -1,0 +1,203 @@
+"""How often honest nodes are called suspect, and how soon attackers are."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from fedrobust import FedRobust
+from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.lab.attacks.adversary import Adversary
+from fedrobust.lab.attacks.catalogue import Attack
+from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.federation import Federation, Run
+from fedrobust.lab.tasks import mnist
+from fedrobust.lab.tasks.digits import DigitsTask
+from fedrobust.reporting.ledger import Ledger
+
+from ..runner import Row
+from ..summaries import grouped, markdown_table, panels, skew_name
+
+_ATTACKERS = 0.2
+_DEADLINE = 10  # of an attacker's own rounds of attack
+_SKEWS = (math.inf, 1.0, 0.1)
+
+
+@dataclass(frozen=True)
+class _Setting:
+    clients: int
+    sampled: int | None = None
+    is_unequal: bool = False  # sites of very different sizes, each training for one epoch
+
+
+_SETTINGS = {
+    "all of 20": _Setting(20),
+    "10 of 100": _Setting(100, 10),
+    "20 unequal sites": _Setting(20, is_unequal=True),
+}
+
+
+def _replay(scene: Scene, noise: float) -> Matrix:
+    step = scene.last_step
+    return np.asarray(step + noise * np.sqrt((step**2).mean()) * scene.gaussian)
+
+
+_REPLAY = Attack("the server's last step, with noise", False, 0.0, _replay)
+# By name: the attack, and its strength if that is not the usual one.
+_PLAIN: dict[str, tuple[str | Attack, float | None]] = {
+    "scaling ×50": ("scaling", None),
+    "noise ×10": ("noise", None),
+    "noise ×1": ("noise", 1.0),
+    "free-rider": ("free-rider", None),
+    "free-rider with a little noise": ("noise", 0.01),
+    "free-rider that replays": (_REPLAY, 0.05),
+    "garbage": ("garbage", None),
+    "copying each other": ("copy", None),
+    "steady sign pattern": ("sign-pattern", None),
+    "sleeper, then scaling ×−50": ("scaling", -50.0),
+}
+_SUBTLE: dict[str, tuple[str | Attack, float | None]] = {
+    "scaling ×10": ("scaling", 10.0),
+    "sign-flip": ("sign-flip", None),
+    "label-flip": ("label-flip", None),
+    "copying an honest node": ("mimic", None),
+    "alie": ("alie", None),
+    "alie, disguised": ("alie", None),
+    "ipm, disguised": ("ipm", None),
+}
+_GROUPS = {"no attack": ["none"], "plain": list(_PLAIN), "subtle": list(_SUBTLE)}
+_TOTALS = (("caught", "attackers"), ("accused", "honest"), ("unusual", "honest"))
+
+
+class _UnequalSites(DigitsTask):
+    """Each site makes one step for every batch that it holds, so a large one goes further."""
+
+    _BATCH, _RATE = 16, 0.05
+
+    def __init__(self, clients: int, skew: float, seed: int) -> None:
+        sizes = np.random.default_rng(seed).lognormal(math.log(64), 1.0, clients)
+        super().__init__(
+            clients, skew, seed, sizes=np.clip(sizes, self._BATCH, 1000).astype(int).tolist()
+        )
+        self._order = np.random.default_rng([seed, 1])
+
+    def updates(
+        self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
+    ) -> Matrix:
+        digits = mnist.load_mnist()[0]
+        models = np.tile(model, (len(clients), 1))
+        for local, client, flips in zip(models, clients, mislabelled, strict=True):
+            shard = self._order.permutation(self.shards[client])
+            for rows in np.array_split(shard, len(shard) // self._BATCH):
+                labels = mnist.CLASSES - 1 - digits.labels[rows] if flips else digits.labels[rows]
+                local -= self._RATE * mnist.gradient(local, digits.images[rows], labels)
+        return np.asarray(models - model)
+
+
+def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    if quick:
+        for attack in ("none", "free-rider", "sign-flip"):
+            yield {
+                "setting": "all of 20",
+                "skew": 0.1,
+                "attack": attack,
+                "seed": first_seed,
+                "turns": 12,
+            }
+        return
+    for setting, skew, attack in product(_SETTINGS, _SKEWS, ["none", *_PLAIN, *_SUBTLE]):
+        is_sampled = _SETTINGS[setting].sampled is not None
+        # A node's expected rounds. Honest runs are longer, since false alarms come late.
+        turns = (40 if is_sampled else 150) if attack == "none" else 14 if is_sampled else 20
+        for seed in range(first_seed, first_seed + (1 if is_sampled else 2)):
+            yield {"setting": setting, "skew": skew, "attack": attack, "seed": seed, "turns": turns}
+
+
+def _train(setting: _Setting, skew: float, attack: str, seed: int, turns: int) -> Run:
+    clients, adversary = setting.clients, None
+    rounds = turns * clients // (setting.sampled or clients)
+    if attack != "none":
+        name, strength = (_PLAIN | _SUBTLE)[attack]
+        asleep = rounds if attack.startswith("sleeper") else 0
+        disguise = "own" if attack.endswith("disguised") else "none"
+        adversary = Adversary(
+            name,
+            range(round(_ATTACKERS * clients)),
+            strength=strength,
+            start=asleep + 1,
+            disguise=disguise,
+            seed=seed,
+        )
+        rounds += asleep
+    task = (_UnequalSites if setting.is_unequal else DigitsTask)(clients, skew, seed)
+    federation = Federation(task, adversary, sampled=setting.sampled, seed=seed)
+    return federation.train(FedRobust(), rounds, score_every=rounds)
+
+
+def measure(setting: str, skew: float, attack: str, seed: int, turns: int) -> Row:
+    run, ledger = _train(_SETTINGS[setting], skew, attack, seed, turns), Ledger(1)
+    accused: dict[object, int] = {}  # the round in which a node first became suspect
+    for server_round, report in run.reports.items():
+        for change in ledger.add(report):
+            if change.verdict == "suspect":
+                accused.setdefault(change.node, server_round)
+    # A sleeper that is accused while it still behaves is a false alarm too.
+    onsets = {node: run.attacked.get(node, [math.inf])[0] for node in run.client_of}
+    # Whether it would have been caught in time is known only of an attacker with enough rounds.
+    judged = {node: each for node, each in run.attacked.items() if len(each) >= _DEADLINE}
+    delays = [
+        sum(server_round <= accused[node] for server_round in attacks)
+        for node, attacks in judged.items()
+        if attacks[0] <= accused.get(node, 0) <= attacks[_DEADLINE - 1]
+    ]
+    honest = run.client_of.keys() - run.attackers
+    return {
+        "honest": len(honest),
+        "accused": sum(server_round < onsets[node] for node, server_round in accused.items()),
+        "unusual": sum(
+            s.verdict == "unusual" for n, s in ledger.summaries().items() if n in honest
+        ),
+        "attackers": len(judged),
+        "caught": len(delays),
+        "delays": sum(delays),
+    }
+
+
+def _total(rows: list[Row], column: str) -> int:
+    return sum(row[column] for row in rows)
+
+
+def _share(rows: list[Row], part: str, whole: str) -> str:
+    count, total = _total(rows, part), _total(rows, whole)
+    return f"{count / total:.1%} ({count}/{total})" if total else "–"
+
+
+def present(rows: list[Row], picture: Path) -> str:
+    by_attack, settings = grouped(rows, "attack"), list(grouped(rows, "setting"))
+    body = []
+    for attack, each in by_attack.items():
+        caught = (_share(cell, "caught", "attackers") for cell in grouped(each, "setting").values())
+        delay = f"{_total(each, 'delays') / n:.1f}" if (n := _total(each, "caught")) else "–"
+        body.append([attack, *caught, delay, _share(each, "accused", "honest")])
+    totals = [
+        [group, skew_name(skew), *(_share(cell, *pair) for pair in _TOTALS)]
+        for group, attacks in _GROUPS.items()
+        for skew, cell in grouped((row for row in rows if row["attack"] in attacks), "skew").items()
+    ]
+    attacks = [attack for attack in by_attack if attack != "none"]
+    with panels(picture, 1, 1, (7, 1.2 + 0.25 * len(attacks))) as (axes,):
+        shares = [
+            _total(by_attack[a], "caught") / _total(by_attack[a], "attackers") for a in attacks
+        ]
+        colours = ["black" if attack in _PLAIN else "grey" for attack in attacks]
+        axes.barh(attacks, 100 * np.array(shares), color=colours)
+        axes.set(xlabel=f"attackers suspect within {_DEADLINE} of their rounds, %", xlim=(0, 100))
+        axes.invert_yaxis()
+    tables = (
+        markdown_table(["Attack", *settings, "Rounds needed", "Honest ever suspect"], body),
+        markdown_table(["Runs", "Skew", "Caught", "Honest ever suspect", "Honest unusual"], totals),
+    )
+    return "\n\n".join(tables)
