@@ -116,3 +116,34 @@ PROVEN_RATIO = 1.14
 # In f·(N − 2f)/N: the centre is sought for this many more attackers than f. With exactly f plain
 # attackers, the search would otherwise have no slope to follow.
 SPARE_BUDGET = 0.12
+
+# Steering. Here the radius is the clients' median distance from their middle. A pair is a ramp:
+# the rule changes gradually between its two values, so attackers find no threshold to sit under.
+
+# Example counts. A site of s median sizes may take a step of sᵖ median lengths, where p is
+# SIZE_POWER + SIZE_POWER_SLOPE · (the cosine between its step and the others'), from 0 to 1.
+SIZE_POWER = 0.4  # over many local steps, noise adds up like √s
+SIZE_POWER_SLOPE = 0.65  # and only progress, on which sites agree, like s
+SIZE_POWER_MARGIN = 2.5  # p is at most this many times the median p of sites of unusual size
+SIZE_UNUSUAL = 1.5  # in median sizes, either way: sites nearer the median say little about p
+SIZE_SMALLEST = 0.01  # in median sizes: claiming still fewer examples excuses nothing more
+SIZE_LEAST_SCATTER = 0.05  # in step lengths: with a smaller radius, replies are not training steps
+SIZE_BELIEVED = (0.25, 0.6)  # in equal weights from the filter: a large count is ignored, believed
+SIZE_SMALL = 0.5  # a site is small below this share of the size that the average example sits in
+SIZE_SMALL_REACH = (2.5, 4.0)  # in radii: a small site's share is protected, and is not
+
+# Vouched clients. A lean is an offset in the direction opposite to an outlying vouched client.
+VOUCH_PLAIN_LEAN = 3.0  # in median leans: a lean this large counts as about one radius
+VOUCH_MAGNIFIED = 8.0  # but a lean never counts as more than this many times its length
+VOUCH_WITNESSES = 3  # the fewest vouched clients whose mean the others' is pulled toward
+
+# Pulling the clients' mean toward that of clean samples.
+PULL_STIFFNESS = 0.4  # in squared spreads: along a direction of this variance, half the gap closes
+PULL_NOISE = 5.0  # the stiffness is at least this many variances of the samples' mean
+PULL_GAIN = 2.0  # in fair shares, each at most 1/N: how far above its share a client may rise
+PULL_GAIN_REACH = (3.0, 6.0)  # in radii: a client may rise in full, and not at all
+PULL_KEPT = 0.8  # share of its weight that an unusual client keeps: the samples may lack its kind
+PULL_KEPT_REACH = (0.7, 1.1)  # in radii: a client may lose all its weight, and counts as unusual
+PULL_UPHILL = (1.5, 2.5)  # in standard errors: samples may oppose a step by chance, and surely do
+PULL_OPPOSED = (0.1, 0.2)  # share of weight: samples that oppose so much are believed, are skewed
+PULL_PLAUSIBLE_GAP = (1.2, 2.0)  # in spreads beyond noise: the same for the gap to their mean

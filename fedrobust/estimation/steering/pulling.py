@@ -18,9 +18,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
-from fedrobust.estimation.steering import constants
 from fedrobust.estimation.steering.geometry import lengths
 from fedrobust.estimation.steering.simplex import nearest_mix
 
@@ -42,9 +42,9 @@ class Leeway:
 
     def bounds(self, weights: Vector) -> tuple[Vector, Vector]:
         """The least and the most that each of these weights may become."""
-        kept = np.interp(self.radii, constants.KEPT_REACH, (0, constants.KEPT))
-        most = self.fair + constants.MOST_GAIN * np.minimum(self.fair, 1 / len(weights))
-        allowed = self.standing * np.interp(self.radii, constants.GAIN_REACH, (1, 0))
+        kept = np.interp(self.radii, tuning.PULL_KEPT_REACH, (0, tuning.PULL_KEPT))
+        most = self.fair + tuning.PULL_GAIN * np.minimum(self.fair, 1 / len(weights))
+        allowed = self.standing * np.interp(self.radii, tuning.PULL_GAIN_REACH, (1, 0))
         low = np.minimum(np.maximum(kept * weights, self.floors), weights)
         return low, weights + allowed * np.maximum(most - weights, 0)
 
@@ -82,7 +82,7 @@ def pull(
         belief *= max(1 - (noise + weights @ weights) / gap, 0) if gap else 0
     if not belief:
         return weights
-    ease = leeway.fair / max(constants.STIFFNESS, constants.NOISE_STIFFNESS * noise)
+    ease = leeway.fair / max(tuning.PULL_STIFFNESS, tuning.PULL_NOISE * noise)
     # A far client's weight moves the mean a lot, so it must move slowly.
     ease /= np.maximum(lengths(offsets) / _reach(offsets, weights), 1) ** 2
     pulled = nearest_mix(offsets, samples.mean(axis=0), weights, ease, *leeway.bounds(weights))
@@ -109,8 +109,8 @@ def _belief_by_direction(steps: Matrix, weights: Vector, own: Matrix) -> float:
     errors = products.std(axis=1, ddof=1) / len(own) ** 0.5
     with np.errstate(over="ignore"):
         uphill = -products.mean(axis=1) / np.maximum(errors, np.finfo(float).tiny)
-    opposed = weights @ np.interp(uphill, constants.UPHILL, (0, 1))
-    return float(np.interp(opposed, constants.OPPOSED_WEIGHT, (1, 0)))
+    opposed = weights @ np.interp(uphill, tuning.PULL_UPHILL, (0, 1))
+    return float(np.interp(opposed, tuning.PULL_OPPOSED, (1, 0)))
 
 
 def _belief_by_distance(offsets: Matrix, weights: Vector, samples: Matrix) -> float:
@@ -121,7 +121,7 @@ def _belief_by_distance(offsets: Matrix, weights: Vector, samples: Matrix) -> fl
     direction = (weights * (offsets @ samples.mean(axis=0))).astype(offsets.dtype) @ offsets
     gaps = samples @ direction / (np.linalg.norm(direction) or 1)
     sure = gaps.mean() - 2 * gaps.std(ddof=1) / len(gaps) ** 0.5
-    return float(np.interp(sure, constants.PLAUSIBLE_GAP, (1, 0)))
+    return float(np.interp(sure, tuning.PULL_PLAUSIBLE_GAP, (1, 0)))
 
 
 def _gap_and_noise(offsets: Matrix, weights: Vector, samples: Matrix) -> tuple[float, float]:

@@ -14,14 +14,14 @@ After the filter:
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Mask, Matrix, Vector
-from fedrobust.estimation.steering import constants
 from fedrobust.estimation.steering.geometry import in_radii, lengths, middle
 
 
 def at_equal_size(points: Matrix, shares: Vector, origin: Vector | None) -> Matrix:
     """The replies as they might be if every site had the median size."""
-    sizes = np.maximum(shares / np.median(shares), constants.SMALLEST_SIZE)
+    sizes = np.maximum(shares / np.median(shares), tuning.SIZE_SMALLEST)
     if origin is not None:
         steps = points - origin
         stretch = _explained_stretch(steps, sizes, float(np.median(middle(points)[1])))
@@ -37,14 +37,14 @@ def _explained_stretch(steps: Matrix, sizes: Vector, radius: float) -> Vector:
     """For each step, the part of its length, in median lengths, that its site's size explains."""
     norms = lengths(steps)
     typical = float(np.median(norms))
-    if not typical or radius < constants.LEAST_SCATTER * typical:
+    if not typical or radius < tuning.SIZE_LEAST_SCATTER * typical:
         return np.ones(len(steps))
-    stretch = np.maximum(norms / typical, constants.SMALLEST_SIZE)
-    power = constants.GROWTH_AT_RIGHT_ANGLE + constants.GROWTH_PER_COSINE * _agreement(steps, norms)
-    unusual = np.abs(np.log(sizes)) >= np.log(constants.UNUSUAL_SIZE)
+    stretch = np.maximum(norms / typical, tuning.SIZE_SMALLEST)
+    power = tuning.SIZE_POWER + tuning.SIZE_POWER_SLOPE * _agreement(steps, norms)
+    unusual = np.abs(np.log(sizes)) >= np.log(tuning.SIZE_UNUSUAL)
     if unusual.any():  # Where all sites take equally many local steps, size explains nothing.
         seen = np.median(np.log(stretch[unusual]) / np.log(sizes[unusual]))
-        power = np.minimum(power, constants.GROWTH_MARGIN * seen)
+        power = np.minimum(power, tuning.SIZE_POWER_MARGIN * seen)
     limit = sizes ** np.clip(power, 0, 1)
     return np.asarray(np.clip(stretch, np.minimum(limit, 1), np.maximum(limit, 1)))
 
@@ -60,14 +60,12 @@ def _agreement(steps: Matrix, norms: Vector) -> Vector:
 
 def weigh_by_size(weights: Vector, shares: Vector, vouched: Mask) -> Vector:
     """Multiply the filter's weights by the shares, as far as it believes each client."""
-    belief = np.where(
-        vouched, 1, np.interp(weights * len(weights), constants.BELIEVED_WEIGHT, (0, 1))
-    )
+    belief = np.where(vouched, 1, np.interp(weights * len(weights), tuning.SIZE_BELIEVED, (0, 1)))
     believed = shares * np.maximum(shares / np.median(shares), 1) ** (belief - 1)
     return np.asarray(weights * believed / (weights @ believed))
 
 
 def small_site_floors(weights: Vector, fair: Vector, radii: Vector) -> Vector:
     """The least weight of each site: nearly its fair share if it is small and near, else none."""
-    smallness = np.maximum(1 - fair / (constants.SMALL_SITE * (weights @ fair)), 0)
-    return np.asarray(fair * smallness * np.interp(radii, constants.SMALL_SITE_REACH, (1, 0)))
+    smallness = np.maximum(1 - fair / (tuning.SIZE_SMALL * (weights @ fair)), 0)
+    return np.asarray(fair * smallness * np.interp(radii, tuning.SIZE_SMALL_REACH, (1, 0)))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Mask, Matrix, Vector
-from fedrobust.estimation.steering import constants, sizes, vouching
+from fedrobust.estimation.steering import sizes, vouching
 from fedrobust.estimation.steering.geometry import in_radii, middle, step_origin
 from fedrobust.estimation.steering.pulling import Leeway, pull
 from fedrobust.estimation.steering.simplex import with_floors
@@ -82,7 +83,7 @@ def steer(
     mix = with_floors(mix, floors)
 
     leeway = Leeway(fair, radii, floors, record)
-    if attackers and known.sum() >= constants.LEAST_WITNESSES:
+    if attackers and known.sum() >= tuning.VOUCH_WITNESSES:
         mix = _pull_toward_vouched(points, mix, known, origin, leeway)
     if len(trusted) > 1:
         mix = pull(points, mix, trusted, origin, leeway)

@@ -10,8 +10,8 @@
 
 import numpy as np
 
+from fedrobust.estimation import tuning
 from fedrobust.estimation.arrays import Mask, Matrix, Vector
-from fedrobust.estimation.steering import constants
 from fedrobust.estimation.steering.geometry import in_radii, middle
 
 _MOST_EXAMPLES = 64  # vouched clients that excuse others; the furthest, to bound the time
@@ -46,8 +46,8 @@ def _opposition(along: Matrix, radius: float) -> Matrix:
     """
     leans = np.median(along, axis=0) - along
     usual = np.median(np.abs(leans), axis=0)
-    least = max(radius / constants.MOST_MAGNIFIED, np.finfo(float).tiny)
-    plain = np.maximum(constants.PLAIN_LEAN * usual, least)
+    least = max(radius / tuning.VOUCH_MAGNIFIED, np.finfo(float).tiny)
+    plain = np.maximum(tuning.VOUCH_PLAIN_LEAN * usual, least)
     return np.asarray(np.maximum(leans - usual, 0) * np.maximum(radius / plain - 1, 0))
 
 
