@@ -2,12 +2,15 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
+from fedrobust import read_history
 from fedrobust.lab.scenarios.run import run_in_process
 from fedrobust.lab.scenarios.scenario import Scenario
+from simulations.launch.engine import run_on_ray
 
 
 @pytest.mark.processes
@@ -26,3 +29,18 @@ def test_flwr_run_completes_with_the_model_of_the_same_run_in_process(project, l
             np.testing.assert_allclose(model[key], layer.numpy(), atol=1e-3)
     assert expected.outcome > 0.4
     assert (project / "out" / "ray.html").read_text(encoding="utf-8").count(">byzantine<") == 3
+
+
+@pytest.mark.processes
+@pytest.mark.skipif(not all(map(find_spec, ["torch", "flwr_datasets"])), reason="needs PyTorch")
+def test_batchnorm_learns_although_attackers_hide_behind_honest_statistics(project, tmp_path):
+    """In raw units the variances drown out the reversed weights, and the model stays at 10%."""
+    attack = "clients=15 attackers=3 attack-strength=6 honest-statistics=true"
+    path = tmp_path / "run.jsonl"
+    run_on_ray(project / "simulations" / "pytorch", 15, [attack, f'rounds=8 report-path="{path}"'])
+
+    history = read_history(path)
+    assert history.server_evaluations[8]["accuracy"] > 0.75
+    for report in history.reports.values():
+        assert len(report.weights) == 15 and sum(sorted(report.weights.values())[:3]) < 0.01
+        assert report.scales["0.weight"] > 100 * report.scales["1.running_var"]

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from statistics import fmean
+from typing import Any
 
 import torch
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedrobust import pack_batch
 
@@ -35,7 +36,7 @@ def train(message: Message, context: Context) -> Message:
         model.load_state_dict(start)
         for draw in draws:
             losses.append(step(model, (images[draw], labels[draw]), float(config["learning-rate"])))
-        return _reversed(model.state_dict(), start) if is_reversed else model.state_dict()
+        return _reversed(model, start, config) if is_reversed else model.state_dict()
 
     def samples() -> Iterator[Mapping[str, Tensor]]:
         for number, draw in enumerate(draws):
@@ -49,6 +50,13 @@ def train(message: Message, context: Context) -> Message:
     return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
 
 
-def _reversed(trained: Mapping[str, Tensor], start: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The attack: ten times the update, the wrong way, in every layer and buffer."""
-    return {key: start[key] - 10 * (layer - start[key]) for key, layer in trained.items()}
+def _reversed(
+    model: nn.Module, start: Mapping[str, Tensor], config: Mapping[str, Any]
+) -> dict[str, Tensor]:
+    """The attack: a multiple of the update, the wrong way."""
+    state, strength = dict(model.state_dict()), float(config["attack-strength"])
+    keys = dict(model.named_parameters()) if config["honest-statistics"] else state
+    return state | {
+        key: (start[key] - strength * (state[key] - start[key])).to(state[key].dtype)
+        for key in keys
+    }

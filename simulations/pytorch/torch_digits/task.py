@@ -25,8 +25,9 @@ def network() -> nn.Module:
 
 @cache
 def _splits() -> dict[str, Dataset]:
+    # Pixels from 0 to 255, which make BatchNorm's variances far larger than any weight.
     digits = load_digits()
-    table = Dataset.from_dict({"image": digits.data / 16, "label": digits.target})
+    table = Dataset.from_dict({"image": digits.data * (255 / 16), "label": digits.target})
     return dict(table.train_test_split(test_size=0.2, seed=0))
 
 
