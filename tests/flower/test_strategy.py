@@ -52,10 +52,14 @@ def test_it_is_a_fedavg_and_takes_its_keywords():
 def test_the_round_is_the_estimator_on_the_flattened_replies(api, defend):
     replies, strategy = attacked(), defend()
     model, metrics = api.train(strategy, replies, MODEL)
-    rows = [np.concatenate([each.layers["w"].ravel(), each.layers["b"]]) for each in replies]
-    estimate, report = SoSA()(rows), strategy.reports[1]
+    report = strategy.reports[1]
+    rows = [
+        np.concatenate([report.scales[key] * each.layers[key].ravel() for key in ("w", "b")])
+        for each in replies
+    ]
+    estimate = SoSA()(rows)
 
-    np.testing.assert_allclose(model["b"], estimate.mean[20:], atol=1e-5)
+    np.testing.assert_allclose(model["b"], estimate.mean[20:] / report.scales["b"], atol=1e-5)
     np.testing.assert_allclose(model["w"], plain_mean(replies[2:], "w"), atol=0.01)
     assert list(report.weights) == [each.node for each in replies]
     assert list(report.weights.values()) == pytest.approx(estimate.weights, abs=1e-3)
