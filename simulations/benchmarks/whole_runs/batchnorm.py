@@ -22,7 +22,7 @@ from ..summaries import grouped, markdown_table, means, panels, worst_accuracy
 
 _CLIENTS = 15  # of whom a fifth attack
 _IMAGES, _TABLE = "CNN on 0–255 pixels", "MLP on a table"
-_ROUNDS = 12
+_ROUNDS = {_IMAGES: 10, _TABLE: 12}
 _RULES = {"SoS-A": "sos-a", "FedMedian": "fedmedian", "FedAvg": "fedavg"}
 _DIRICHLET, _BATCH, _LEARNING_RATE = 0.5, 32, 0.1
 
@@ -41,7 +41,7 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     cases = product([_TABLE] if quick else (_IMAGES, _TABLE), _RULES, attacks)
     for (data, rule, attack), seed in product(cases, range(1 if quick else 3)):
         cell = {"data": data, "rule": rule, "attack": attack}
-        yield cell | {"seed": first_seed + seed, "rounds": 5 if quick else _ROUNDS}
+        yield cell | {"seed": first_seed + seed, "rounds": _ROUNDS[data]}
 
 
 def _network_and_data(data: str) -> tuple[Any, Matrix, Indices]:
