@@ -56,7 +56,8 @@ CUT_RAMP = 0.1  # each test goes from failed to passed within this much on eithe
 # The filter on samples (SoS-B). A batch's radius is the distance that holds m of its samples.
 
 SAMPLE_STEPS = 10  # the number of steps
-SAMPLE_SHRINK_POWER = 2.0  # beyond the radius, a final weight falls as 1/distance to this power
+SAMPLE_CLIP = 0.95  # in radii: offsets are scored as if no longer than this
+SAMPLE_SHRINK_POWER = 2.0  # beyond that, a final weight falls as 1/distance to this power
 SAMPLE_FULL_WEIGHT = 0.95  # in equal shares, 1/n: samples at least this heavy count equally
 SAMPLE_SHARPENING = 2.0  # lighter samples' weights are raised to this power
 

@@ -1,12 +1,12 @@
 """The filter on the samples inside each batch (SoS-B).
 
-1. Measure each sample from its batch's anchor, and clip the offset at the batch's radius: the
+1. Measure each sample from its batch's anchor, and clip the offset near the batch's radius: the
    distance that holds as many samples as must be clean.
 2. Score the samples of all batches as one pool. A batch alone cannot see poison that is plain in
    the pool.
 3. Take mass from the high scorers, each batch within its own budget, and score again.
 4. Average the weights over these steps, and press the light ones down further.
-5. Shrink the weights of samples beyond the radius.
+5. Shrink the weights of samples that were clipped.
 
 It is the filter of `filtering`, applied to the sample level of the paper's system B.
 """
@@ -30,7 +30,8 @@ def filter_samples(batches: Anchored, clean: Indices, trust: Vector, honest: int
     sizes, budgets = batches.sizes, batches.sizes - clean
     radii = smallest(batches.distances, sizes, clean)
     # A batch too small to hold any poison is taken whole.
-    factors = shrinkage(batches.distances, np.repeat(np.where(budgets > 0, radii, np.inf), sizes))
+    reach = np.where(budgets > 0, tuning.SAMPLE_CLIP * radii, np.inf)
+    factors = shrinkage(batches.distances, np.repeat(reach, sizes))
     # Wide batches are clipped at the usual radius too, or they would set the pool's directions.
     usual = float(np.sort(radii)[honest - 1])
     score = scorer(batches, np.minimum(factors, shrinkage(batches.distances, usual)))
