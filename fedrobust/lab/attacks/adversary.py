@@ -98,7 +98,7 @@ class Adversary:
         if not self._is_local:
             return self._forge_together(self._attack, updates, turn)
         sent = updates.copy()
-        for row in np.flatnonzero(turn.is_attacker):
+        for row in np.flatnonzero(turn.is_attacker).tolist():
             own = np.atleast_2d(updates[row])
             rng = generator(self._seed, Stream.ATTACK, turn.moment.server_round, turn.clients[row])
             scene = Scene(own[:0], own, rng, turn.moment, self._notes[turn.clients[row]])

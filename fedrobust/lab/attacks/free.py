@@ -49,7 +49,7 @@ def _axes(scene: Scene) -> Matrix:
 def _changed(replies: Matrix, scene: Scene, axes: Matrix) -> Matrix:
     """One attacker, some or all of them make one of five kinds of move."""
     rng, count = scene.rng, len(replies)
-    movers = rng.permutation(count)[: rng.choice([1, rng.integers(1, count + 1), count])]
+    movers = rng.permutation(count)[: rng.choice([1, int(rng.integers(1, count + 1)), count])]
     length = _SHORTEST * (_LONGEST / _SHORTEST) ** rng.random()
     signed = length * rng.choice([-1, 1])
     result, centre = replies.copy(), replies.mean(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Matrix
 from fedrobust.flower.screening.npy import Model
-from fedrobust.lab.federation import Federation, Run
+from fedrobust.lab.federation import Federation
 from fedrobust.lab.scenarios.results import for_each_aggregator, for_each_seed
 from fedrobust.lab.scenarios.run import check_runnable, federation_options, run_on
 from fedrobust.lab.scenarios.scenario import OwnFunction, Scenario, ScenarioError
@@ -98,6 +98,8 @@ def _check_own(rules: list[Any], options: Mapping[str, Any]) -> None:
 
 
 def _scores(scenario: Scenario, workload: Workload | None) -> list[float]:
-    task = workload and OwnTask(workload, scenario.clients, scenario.momentum, scenario.seed)
-    run: Run = run_on(Federation(**federation_options(scenario, task)), scenario)
+    task = None
+    if workload is not None:
+        task = OwnTask(workload, scenario.clients, scenario.momentum, scenario.seed)
+    run = run_on(Federation(**federation_options(scenario, task)), scenario)
     return [run.scores.get(each, np.nan) for each in range(1, scenario.rounds + 1)]

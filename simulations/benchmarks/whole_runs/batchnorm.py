@@ -100,8 +100,8 @@ def _forge(attack: str, first: Any, honest: Matrix, own: Matrix, _: np.random.Ge
     is_statistic = np.repeat(
         ["running" in key for key in floats], [layer.numel() for layer in floats.values()]
     )
-    changed = {"weights": ~is_statistic, "statistics": is_statistic, "all": np.True_}[part]
-    return np.where(changed, reply(honest, own), own)
+    changed = {"weights": ~is_statistic, "statistics": is_statistic, "all": is_statistic | True}
+    return np.where(changed[part], reply(honest, own), own)
 
 
 def measure(data: str, rule: str, attack: str, seed: int, rounds: int) -> Row:
