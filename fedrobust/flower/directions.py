@@ -1,8 +1,6 @@
 """Find steps that point too much alike, or like no other, in time about linear in their number."""
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 
@@ -10,10 +8,11 @@ _REFERENCES = 64  # steps that stand in for all, when there are more
 _SKETCH = 24  # random coordinates, which keep distances to within about 15%
 # Steps are in lockstep if nearer than this share of the usual distance to a nearest neighbour.
 _LOCKSTEP = 0.05
-# A step's kinship is its squared cosine with the others, in units of what chance would give.
-_KINSHIP_QUANTILE = 0.6  # over the others, so that a minority of accomplices cannot lift it
-_CHANCE = 4.0  # two standard deviations
-_CLEARLY_RELATED = 25.0  # what the median step must reach for the lack of kinship to mean anything
+# A step's kinship is its mean squared cosine with the others, in units of what chance would give.
+# It is unrelated below this share of the median kinship, kept within these limits. Plain noise
+# stays under the first, and noise that is sized entry by entry like a real step under the second.
+_UNRELATED_SHARE, _UNRELATED_LIMITS = 1 / 20, (3.0, 10.0)
+_CLEARLY_RELATED = 12.0  # the median kinship from which the lack of it means anything
 
 
 def unit_rows(rows: Matrix) -> Matrix:
@@ -28,12 +27,14 @@ def lockstep_groups(directions: Matrix) -> Vector:
 
     If most rows are copies, as under secure aggregation, that is the norm and there are no groups.
     """
+    from scipy.spatial import KDTree, distance  # here, since clients import this package too
+
     count, width = directions.shape
     if width > _SKETCH:
         mix = np.random.default_rng(0).standard_normal((width, _SKETCH))
         directions = directions @ mix.astype(directions.dtype)
     points = directions.astype(np.float64)
-    nearest = np.partition(cdist(points[_references(count)], points), 1, axis=1)[:, 1]
+    nearest = np.partition(distance.cdist(points[_references(count)], points), 1, axis=1)[:, 1]
     radius = _LOCKSTEP * np.quantile(nearest, 0.75)
     groups = np.full(count, np.nan)
     if (nearest <= radius).mean() > 0.5:
@@ -59,9 +60,13 @@ def unrelated_rows(directions: Matrix, by_layer: Matrix, widths: Vector) -> Mask
     shares = by_layer / by_layer.sum(axis=1, keepdims=True)
     # The mean squared cosine of two steps that point at random within each layer.
     chance = (shares / np.maximum(widths, 1)) @ shares[references].T
-    ratios = np.nan_to_num((directions @ directions[references].T) ** 2 / chance, nan=np.inf)
-    kinship = np.quantile(ratios, _KINSHIP_QUANTILE, axis=1, method="lower")
-    return np.asarray((kinship < _CHANCE) & (np.median(kinship) > _CLEARLY_RELATED))
+    ratios = (directions @ directions[references].T) ** 2 / chance
+    ratios[references, np.arange(len(references))] = np.nan  # a step and itself
+    is_known = np.isfinite(ratios)  # not for steps that have no layer in common
+    kinship = np.where(is_known, ratios, 0).sum(axis=1) / is_known.sum(axis=1)
+    usual = np.median(np.nan_to_num(kinship))
+    limit = np.clip(_UNRELATED_SHARE * usual, *_UNRELATED_LIMITS)
+    return np.asarray((kinship < limit) & (usual > _CLEARLY_RELATED))
 
 
 def _references(count: int) -> Indices:

@@ -24,7 +24,7 @@ LOCKSTEP, UNRELATED = "lockstep", "unrelated"
 UNUSABLE, SHARED_FAULT, LOW_WEIGHT, COPIED = "unusable", "shared-fault", "low-weight", "copied"
 
 # Each sign's points of suspicion, and its words. A sign that an honest node shows now and then
-# gets 0.6, so that it takes six rounds in a row to raise a verdict.
+# gets 0.8, so that it takes four rounds in a row to raise a verdict.
 SIGNS = {
     HUGE_STEP: (1.0, "sent {value:g}× the usual step {often}"),
     TINY_STEP: (1.0, "sent {value:g}× the usual step {often}"),
@@ -32,8 +32,8 @@ SIGNS = {
     REPLAY: (1.0, "sent the server's last step back {often}"),
     REPEAT: (1.0, "repeated its own previous step {often}"),
     UNUSABLE: (1.0, "sent an unusable reply {often} ({reason})"),
-    LOCKSTEP: (0.6, "moved in lockstep with {others} {often} (one may be the others' original)"),
-    UNRELATED: (0.6, "sent a step as unrelated to the others' as noise {often}"),
+    LOCKSTEP: (0.8, "moved in lockstep with {others} {often} (one may be the others' original)"),
+    UNRELATED: (0.8, "sent a step as unrelated to the others' as noise {often}"),
     SHARED_FAULT: (0.0, "was set aside along with most others {often} ({reason})"),
     COPIED: (0.0, "seems to have been copied by {others} {often}"),
     LARGE_STEP: (0.0, "sent {value:g}× the usual step {often}"),

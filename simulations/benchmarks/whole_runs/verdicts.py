@@ -12,7 +12,7 @@ from fedrobust import FedRobust
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.lab.attacks.adversary import Adversary
 from fedrobust.lab.attacks.catalogue import Attack
-from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.attacks.scene import Scene, unit
 from fedrobust.lab.federation import Federation, Run
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.digits import DigitsTask
@@ -45,6 +45,14 @@ def _replay(scene: Scene, noise: float) -> Matrix:
     return np.asarray(step + noise * np.sqrt((step**2).mean()) * scene.gaussian)
 
 
+def _drift(scene: Scene, strength: float) -> Vector:
+    """After PoisonedFL (Xie, Fang and Gong, 2025), without its control of the overall size."""
+    signs = np.random.default_rng(0).choice([-1, 1], len(scene.last_step))
+    sizes = np.abs(scene.last_step if scene.last_step.any() else scene.own[0])
+    return np.asarray(strength * np.linalg.norm(scene.own[0]) * signs * unit(sizes))
+
+
+_DRIFT = Attack("the same signs, on the sizes of the server's last step", False, 1.0, _drift)
 _REPLAY = Attack("the server's last step, with noise", False, 0.0, _replay)
 # By name: the attack, and its strength if that is not the usual one.
 _PLAIN: dict[str, tuple[str | Attack, float | None]] = {
@@ -57,6 +65,7 @@ _PLAIN: dict[str, tuple[str | Attack, float | None]] = {
     "garbage": ("garbage", None),
     "copying each other": ("copy", None),
     "steady sign pattern": ("sign-pattern", None),
+    "steady signs, changing sizes": (_DRIFT, None),
     "sleeper, then scaling ×−50": ("scaling", -50.0),
 }
 _SUBTLE: dict[str, tuple[str | Attack, float | None]] = {
