@@ -32,17 +32,19 @@ class Leeway:
     """For each client, how far its weight may move.
 
     `radii` is its judged distance from the middle, `floors` a weight that it must keep, and
-    `standing` the part of the usual gain that its record allows.
+    `standing` the part of the usual gain that its record allows. Up to `attackers` are bad.
     """
 
     fair: Vector
     radii: Vector
     floors: Vector
     standing: Vector
+    attackers: int
 
-    def bounds(self, weights: Vector) -> tuple[Vector, Vector]:
-        """The least and the most that each of these weights may become."""
+    def bounds(self, weights: Vector, cosines: Vector) -> tuple[Vector, Vector]:
+        """The least and the most for each weight, given how its step agrees with the samples'."""
         kept = np.interp(self.radii, tuning.PULL_KEPT_REACH, (0, tuning.PULL_KEPT))
+        kept *= np.interp(-cosines, tuning.PULL_REVERSED, (1, 0))
         most = self.fair + tuning.PULL_GAIN * np.minimum(self.fair, 1 / len(weights))
         allowed = self.standing * np.interp(self.radii, tuning.PULL_GAIN_REACH, (1, 0))
         low = np.minimum(np.maximum(kept * weights, self.floors), weights)
@@ -67,10 +69,11 @@ def pull(
     spread = top_eigenvalue_bound(Scatter.pooled(offsets, weights)) ** 0.5
     if not spread or not np.isfinite(samples).all():
         return weights
-    samples, belief = samples.astype(np.float64), 1.0
+    samples, belief, cosines = samples.astype(np.float64), 1.0, np.zeros(len(weights))
     if origin is not None:
         steps, own = points - origin, samples - origin
-        belief = _belief_by_direction(steps, weights, own)
+        belief = _belief_by_direction(steps, own, leeway.attackers)
+        cosines = _cosines(steps, own.mean(axis=0))
         samples = origin + own * _length_factor(steps, weights, own)
     if lengths(samples - mean).max() > _OUT_OF_RANGE * spread:
         return weights
@@ -85,7 +88,9 @@ def pull(
     ease = leeway.fair / max(tuning.PULL_STIFFNESS, tuning.PULL_NOISE * noise)
     # A far client's weight moves the mean a lot, so it must move slowly.
     ease /= np.maximum(lengths(offsets) / _reach(offsets, weights), 1) ** 2
-    pulled = nearest_mix(offsets, samples.mean(axis=0), weights, ease, *leeway.bounds(weights))
+    pulled = nearest_mix(
+        offsets, samples.mean(axis=0), weights, ease, *leeway.bounds(weights, cosines)
+    )
     return np.asarray(weights + belief * (pulled - weights))
 
 
@@ -102,15 +107,21 @@ def _length_factor(steps: Matrix, weights: Vector, own: Matrix) -> float:
     return min(max(length, shortest), longest) / length if length else 1.0
 
 
-def _belief_by_direction(steps: Matrix, weights: Vector, own: Matrix) -> float:
-    """1 if the samples oppose the steps of few clients, and 0 if they oppose many."""
+def _cosines(steps: Matrix, step: Vector) -> Vector:
+    norms = lengths(steps)
+    direction = (step / (np.linalg.norm(step) or 1)).astype(steps.dtype)
+    return np.asarray(steps @ direction / np.where(norms > 0, norms, 1))
+
+
+def _belief_by_direction(steps: Matrix, own: Matrix, attackers: int) -> float:
+    """1 if the samples oppose no more clients' steps than may be attacks, and 0 if many more."""
     products = steps @ (own / (np.abs(own).max() or 1)).astype(steps.dtype).T
     products = products.astype(np.float64)
     errors = products.std(axis=1, ddof=1) / len(own) ** 0.5
     with np.errstate(over="ignore"):
         uphill = -products.mean(axis=1) / np.maximum(errors, np.finfo(float).tiny)
-    opposed = weights @ np.interp(uphill, tuning.PULL_UPHILL, (0, 1))
-    return float(np.interp(opposed, tuning.PULL_OPPOSED, (1, 0)))
+    opposed = np.interp(uphill, tuning.PULL_UPHILL, (0, 1)).sum()
+    return float(np.interp((opposed - attackers) / len(steps), tuning.PULL_OPPOSED, (1, 0)))
 
 
 def _belief_by_distance(offsets: Matrix, weights: Vector, samples: Matrix) -> float:

@@ -82,7 +82,7 @@ def steer(
     floors[~known] *= min((1 - promised.sum()) / (floors[~known].sum() or 1), 1)
     mix = with_floors(mix, floors)
 
-    leeway = Leeway(fair, radii, floors, record)
+    leeway = Leeway(fair, radii, floors, record, attackers)
     if attackers and known.sum() >= tuning.VOUCH_WITNESSES:
         mix = _pull_toward_vouched(points, mix, known, origin, leeway)
     if len(trusted) > 1:
@@ -100,9 +100,12 @@ def _pull_toward_vouched(
     total = float(weights[others].sum())
     if total < 1e-9:
         return weights
-    fair = leeway.fair[others] / leeway.fair[others].sum()
     theirs = Leeway(
-        fair, leeway.radii[others], leeway.floors[others] / total, leeway.standing[others]
+        leeway.fair[others] / leeway.fair[others].sum(),
+        leeway.radii[others],
+        leeway.floors[others] / total,
+        leeway.standing[others],
+        leeway.attackers,
     )
     pulled = weights.copy()
     pulled[others] = total * pull(
