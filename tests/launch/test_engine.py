@@ -37,10 +37,10 @@ def test_batchnorm_learns_although_attackers_hide_behind_honest_statistics(proje
     """In raw units the variances drown out the reversed weights, and the model stays at 10%."""
     attack = "clients=15 attackers=3 attack-strength=6 honest-statistics=true"
     path = tmp_path / "run.jsonl"
-    run_on_ray(project / "simulations" / "pytorch", 15, [attack, f'rounds=8 report-path="{path}"'])
+    run_on_ray(project / "simulations" / "pytorch", 15, [attack, f'rounds=4 report-path="{path}"'])
 
     history = read_history(path)
-    assert history.server_evaluations[8]["accuracy"] > 0.75
+    assert history.server_evaluations[4]["accuracy"] > 0.75
     for report in history.reports.values():
         assert len(report.weights) == 15 and sum(sorted(report.weights.values())[:3]) < 0.01
         assert report.scales["0.weight"] > 100 * report.scales["1.running_var"]

@@ -113,9 +113,7 @@ def keep_sound(result: Model, aggregate: Aggregate, current: Model | None) -> Mo
         if not _is_inexact(layer) or layer.size == 0:
             continue
         if not (_is_inexact(start) or _is_inexact(target)):
-            is_whole = np.isfinite(layer).all() and (layer == np.round(layer)).all()
-            is_changed = is_whole and not np.array_equal(layer, target)
-            changed[key] = layer.astype(start.dtype) if is_changed else target
+            changed[key] = _as_integers(layer, target, start)
         elif not np.isfinite(layer).all():
             if np.isfinite(target).all() and np.isfinite(start).all():
                 warn(f"the wrapped strategy made layer {quote(key)} non-finite; kept the old one")
@@ -123,6 +121,18 @@ def keep_sound(result: Model, aggregate: Aggregate, current: Model | None) -> Mo
         elif key in aggregate.variances and layer.real.min() < 0:
             changed[key] = floor_after_step(layer, start, target)
     return changed
+
+
+def _as_integers(layer: Layer, target: Layer, start: Layer) -> Layer:
+    """A layer of floats that was sent out as integers, `start`, and came back so, `target`."""
+    if np.array_equal(layer, target):
+        return target  # exact also where a float is not
+    with np.errstate(invalid="ignore"):
+        integers = layer.astype(start.dtype)
+    if np.array_equal(integers, layer):
+        return integers
+    # A lone fraction is a counter that was stepped on. Many are dequantised weights.
+    return target if layer.size == 1 else layer
 
 
 def _is_optimiser(strategy: object) -> bool:
@@ -166,12 +176,13 @@ def _own_model(strategy: object) -> Model:
 
 
 def _set_own_model(strategy: object, model: Model) -> None:
+    # Copies, since these layers may be read-only views and a subclass may write to its own.
     if isinstance(strategy, FedOpt):
-        strategy.current_arrays = model
+        strategy.current_arrays = {key: layer.copy() for key, layer in model.items()}
     elif isinstance(strategy, modern.FedAvgM):
         strategy.current_arrays = to_record(model)
     elif isinstance(strategy, legacy.FedOpt):
-        strategy.current_weights = list(model.values())
+        strategy.current_weights = [layer.copy() for layer in model.values()]
     elif isinstance(strategy, legacy.FedAvgM):
         strategy.initial_parameters = ndarrays_to_parameters(list(model.values()))
 

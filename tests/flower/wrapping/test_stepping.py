@@ -105,6 +105,13 @@ def test_a_subclass_that_decodes_replies_gets_what_it_would_unwrapped(api, name,
     assert model["w"].dtype == np.float32 and abs(model["w"] - WEIGHTS["w"]).max() > 0.1
 
 
+def test_a_subclass_may_dequantise_a_model_that_went_out_as_int8_too(api):
+    start = {"w": np.arange(-6, 6, dtype=np.int8)}
+    inner = subclass(api, "FedAvg", start, after=lambda model: {"w": model["w"] / 8})
+    model, _ = api.train(api.ours.Robust(inner), crowd(start), start)
+    np.testing.assert_array_equal(model["w"], np.arange(-6, 6) / 8)
+
+
 def test_a_subclass_may_add_deltas_to_counters(api):
     start = WEIGHTS | {"steps": np.array(7)}
     inner = subclass(api, "FedAvg", start, after=lambda m: {k: start[k] + 1.0 * m[k] for k in m})
