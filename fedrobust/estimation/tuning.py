@@ -82,10 +82,10 @@ DROPPED_WEIGHT = 0.2  # in fair shares, 1/k or 1/m: a lighter point counts as th
 
 # The test of a candidate estimate on trusted samples.
 
-TRUSTED_GROUPS = 16  # more samples than this are averaged into this many
-FAIL_RISK = 0.01  # the chance of failing a candidate that is as near as it claims
-BEATEN_RISK = 0.05  # the chance of wrongly calling another nearer, which costs little
-TOLERANCE_SPREADS = 2.0  # each term of the error that a candidate may have, in its own spreads
+TESTER_GROUPS = 16  # more samples than this are averaged into this many
+TESTER_FAIL_RISK = 0.01  # the chance of failing a candidate that is as near as it claims
+TESTER_BEATEN_RISK = 0.05  # the chance of wrongly calling another nearer, which costs little
+TESTER_TOLERANCE = 2.0  # each term of the error that a candidate may have, in its own spreads
 
 # The warning that there are more attackers than ε allows.
 

@@ -25,11 +25,11 @@ def too_few(count: int) -> str:
 
 def condensed(trusted: Table) -> Table:
     """The means of a few groups of the samples, which test as well and cost less to survey."""
-    if trusted.rows <= tuning.TRUSTED_GROUPS:
+    if trusted.rows <= tuning.TESTER_GROUPS:
         return trusted
     # Shuffled, since samples often come sorted by class or in a repeating order.
     groups = np.array_split(
-        np.random.default_rng(0).permutation(trusted.rows), tuning.TRUSTED_GROUPS
+        np.random.default_rng(0).permutation(trusted.rows), tuning.TESTER_GROUPS
     )
     layers = [
         np.array([layer[group].mean(axis=0, dtype=np.float64) for group in groups])
@@ -47,8 +47,8 @@ def judge(candidates: list[Weighting], trusted: Matrix) -> tuple[Mask, Mask]:
     others = (offsets.sum(axis=1, keepdims=True) - offsets) / (count - 1)
     evidence = (offsets * others).sum(axis=2)  # (candidates, samples)
     tolerances = np.array([_tolerance(each, candidates[0]) for each in candidates])
-    passed = _lower_limit(evidence, 1 - tuning.FAIL_RISK) <= tolerances**2
-    margins = _lower_limit(evidence[:, None] - evidence, 1 - tuning.BEATEN_RISK)
+    passed = _lower_limit(evidence, 1 - tuning.TESTER_FAIL_RISK) <= tolerances**2
+    margins = _lower_limit(evidence[:, None] - evidence, 1 - tuning.TESTER_BEATEN_RISK)
     return passed, (margins <= 1e-6 * tolerances[:, None] ** 2).all(axis=1)
 
 
@@ -76,4 +76,4 @@ def _tolerance(candidate: Weighting, cautious: Weighting) -> float:
         + (between * cautious.between) ** 0.5
         + (within * cautious.within) ** 0.5
     )
-    return float((variance * effective) ** 0.5 + tuning.TOLERANCE_SPREADS * along_top)
+    return float((variance * effective) ** 0.5 + tuning.TESTER_TOLERANCE * along_top)
