@@ -31,6 +31,8 @@ _MIN_MOVING_ENTRIES = 8  # fewer can agree by chance
 # that is usual in the round.
 _REPLAY_ANGLE, _REPLAY_SHARE = 0.15, 0.2
 _REPEAT_ANGLE, _REPEAT_SHARE = 1e-3, 0.01
+# A real step that turns by this angle flips about an eighth of its entries' signs.
+_TURN, _USUAL_FLIPS = 0.4, 0.125
 
 
 class Observer:
@@ -63,7 +65,8 @@ class Observer:
                 signs[verdicts.UNCHANGED] = np.where(is_idle, 1.0, np.nan)
             if moving.sum() >= _MIN_NODES:
                 signs |= _by_size(np.where(moving, sizes, np.nan), examples)
-                signs |= _by_direction(cloud, origin, moving, current)
+                comparable = moving & ~_led_by_vectors(cloud, origin, layers, moving)
+                signs |= _by_direction(cloud, origin, comparable, current)
                 if self._probe is None or not self._probe.fits(current):
                     self._probe = _Probe(
                         current, np.median(cloud.gaps[origin, moving], axis=0) * layers
@@ -89,6 +92,14 @@ def _telling_layers(gaps: Matrix, layers: Iterable[Layer]) -> Mask:
     """
     is_matrix = np.array([layer.ndim > 1 for layer in layers])
     return is_matrix if np.median(gaps[:, is_matrix].sum(axis=1)) > 0 else np.ones_like(is_matrix)
+
+
+def _led_by_vectors(cloud: Cloud, origin: int, is_telling: Mask, moving: Mask) -> Mask:
+    """Nodes whose direction shows little but their own statistics, such as a scanner's offset."""
+    raw = cloud.gaps[origin]
+    judged = raw * (cloud.scales / cloud.scales.max()) ** 2
+    odds = [each[:, ~is_telling].sum(1) / each[:, is_telling].sum(1) for each in (raw, judged)]
+    return np.asarray((odds[0] > _LARGE**2 * np.median(odds[0][moving])) & (odds[1] > 1))
 
 
 def _by_size(sizes: Vector, examples: Vector | None) -> dict[str, Vector]:
@@ -174,6 +185,7 @@ class _Probe:
         return {
             verdicts.REPLAY: _same(directions, servers, _REPLAY_ANGLE, _REPLAY_SHARE),
             verdicts.REPEAT: _same(directions, own, _REPEAT_ANGLE, _REPEAT_SHARE),
+            verdicts.STEADY: _keeps_signs(directions, own),
         }
 
 
@@ -183,3 +195,19 @@ def _same(directions: Matrix, earlier: Matrix, angle: float, share: float) -> Ve
     known = angles[np.isfinite(angles)]
     limit = min(angle, share * float(np.median(known))) if len(known) >= _MIN_NODES else 0
     return np.where(angles < limit, 1.0, np.nan)
+
+
+def _keeps_signs(directions: Matrix, earlier: Matrix) -> Vector:
+    """1 where a step turned without any entry changing its sign, and NaN elsewhere."""
+    products = directions * earlier
+    flipped, kept = (products < 0).sum(axis=1), (products > 0).sum(axis=1)
+    is_known = flipped + kept >= _PROBED_ENTRIES // 2
+    if (
+        is_known.sum() < _MIN_NODES
+        or np.median((flipped / (flipped + kept))[is_known]) < _USUAL_FLIPS
+    ):
+        return np.full(len(directions), np.nan)
+    has_turned = np.linalg.norm(directions - earlier, axis=1) > _TURN
+    # A site with one class keeps its signs in a linear model too, but most of them are alike.
+    is_mixed = np.abs(np.sign(directions).sum(axis=1)) < kept / 2
+    return np.where(is_known & has_turned & is_mixed & (flipped == 0), 1.0, np.nan)

@@ -18,7 +18,7 @@ VERDICTS: tuple[Verdict, ...] = ("suspect", "unusual", "ok")
 
 # The keys of `RoundReport.observations`, which history files hold too.
 HUGE_STEP, LARGE_STEP, SMALL_STEP, TINY_STEP = "huge-step", "large-step", "small-step", "tiny-step"
-UNCHANGED, REPLAY, REPEAT = "unchanged", "replay", "repeat"
+UNCHANGED, REPLAY, REPEAT, STEADY = "unchanged", "replay", "repeat", "steady-signs"
 LOCKSTEP, UNRELATED = "lockstep", "unrelated"
 # Signs that the ledger derives.
 UNUSABLE, SHARED_FAULT, LOW_WEIGHT, COPIED = "unusable", "shared-fault", "low-weight", "copied"
@@ -35,6 +35,7 @@ SIGNS = {
     LOCKSTEP: (0.8, "moved in lockstep with {others} {often} (one may be the others' original)"),
     UNRELATED: (0.8, "sent a step as unrelated to the others' as noise {often}"),
     SHARED_FAULT: (0.0, "was set aside along with most others {often} ({reason})"),
+    STEADY: (0.8, "sent the same pattern of signs as before {often}"),
     COPIED: (0.0, "seems to have been copied by {others} {often}"),
     LARGE_STEP: (0.0, "sent {value:g}× the usual step {often}"),
     SMALL_STEP: (0.0, "sent {value:g}× the usual step {often}"),

@@ -56,6 +56,7 @@ ATTACKS = {
     "as unrelated to the others' as noise": lambda t, steps: {ODD: t.noise(0.001)},
     "sent the server's last step back": lambda t, steps: {ODD: t.last_step + t.noise(0.0005)},
     "repeated its own previous step": lambda t, steps: {ODD: PATTERN},
+    "the same pattern of signs": lambda t, steps: {ODD: np.sign(PATTERN) * np.abs(steps[ODD])},
 }
 
 
@@ -83,6 +84,9 @@ HONEST = {
     "a longer step": lambda t, steps: {ODD: 3 * steps[ODD]},
     "a far shorter step": lambda t, steps: {ODD: steps[ODD] / 100},
     "other BatchNorm statistics": lambda t, steps: {ODD: with_statistics(steps[ODD], 1000)},
+    "two sites with one scanner": lambda t, steps: {
+        node: np.append(steps[node][:-20], 50 + steps[node][-20:]) for node in (2, 3)
+    },
     "secure aggregation": lambda t, steps: dict.fromkeys(steps, steps[ODD]),
     "noise for privacy": lambda t, steps: {node: steps[node] + t.noise(1) for node in steps},
     "a learning rate of zero": lambda t, steps: dict.fromkeys(steps, np.zeros(WIDTH)),
