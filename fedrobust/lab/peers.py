@@ -61,6 +61,7 @@ def geometric_median(points: Matrix, f: int) -> Vector:
     floor = 1e-12 * float(np.median(gaps)) + 1e-300
     weights = np.full(len(points), 1 / len(points))
     for _ in range(2000):
+        # pull − weights @ pull / 2 is each point's squared distance from the weighted mean.
         pull = gaps @ weights
         closeness = np.maximum(pull - weights @ pull / 2, floor) ** -0.5
         previous, weights = weights, closeness / closeness.sum()
@@ -89,7 +90,11 @@ def arc_nnm_trimmed_mean(points: Matrix, f: int) -> Vector:
 
 
 def caf(points: Matrix, f: int) -> Vector:
-    """The covariance-bound agnostic filter (Allouah et al., 2025), with exact eigenvectors."""
+    """The covariance-bound agnostic filter (Allouah et al., 2025), with exact eigenvectors.
+
+    It shrinks each point's weight by its squared distance along the top eigenvector, until 2f
+    points' worth is gone, and returns the mean at the step with the least top eigenvalue.
+    """
     count = len(points)
     reduced = points.astype(np.float64) - points[0]
     if reduced.shape[1] > count:  # N coordinates keep all distances, and cost less.

@@ -16,11 +16,15 @@ from fedrobust.lab.attacks.scene import Scene, unit
 
 
 def _within_distances(scene: Scene, strength: float, summed: bool) -> Vector:
-    """Min-Max and Min-Sum (Shejwalkar and Houmansadr, 2021): μ − γ·p with the largest γ."""
+    """Min-Max and Min-Sum (Shejwalkar and Houmansadr, 2021).
+
+    The reply lies a distance γ from μ, against s. γ is as large as it can be while the reply's
+    greatest (or summed) distance to the honest clients is no larger than one of their own.
+    """
     direction = unit(scene.std)
     gaps = squareform(pdist(scene.honest, "sqeuclidean"))
     along, lengths = scene.deviations @ direction, (scene.deviations**2).sum(axis=1)
-    # The squared distance to client i is γ² + 2γ·along_i + length_i.
+    # The squared distance from the reply to honest client i is γ² + 2γ·along_i + length_i.
     if summed:
         gamma = max(gaps.sum(axis=1).max() - lengths.sum(), 0) ** 0.5 / len(gaps) ** 0.5
     else:

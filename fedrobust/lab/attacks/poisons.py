@@ -7,6 +7,7 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
 
+# Changes `count` samples of every batch in place: edit(batches, count, rng, strength).
 Edit = Callable[[Matrix, int, np.random.Generator, float], None]
 
 
@@ -19,6 +20,7 @@ def _direction(batches: Matrix, rng: np.random.Generator) -> Vector:
 
 
 def _within_spread(batches: Matrix) -> float:
+    """The samples' largest standard deviation, in any direction, around their own batch's mean."""
     deviations = (batches - batches.mean(axis=1, keepdims=True)).reshape(-1, batches.shape[2])
     narrow = deviations if len(deviations) < deviations.shape[1] else deviations.T
     return float((max(np.linalg.eigvalsh(narrow @ narrow.T)[-1], 0) / len(deviations)) ** 0.5)
@@ -30,11 +32,13 @@ def _gross(batches: Matrix, count: int, rng: np.random.Generator, strength: floa
 
 
 def _shift(batches: Matrix, count: int, rng: np.random.Generator, strength: float) -> None:
+    # At this distance the bad samples add as much variance as a batch already has.
     hiding_distance = _within_spread(batches) * (batches.shape[1] / count) ** 0.5
     batches[:, :count] += strength * hiding_distance * _direction(batches, rng)
 
 
 def _erase(batches: Matrix, count: int, rng: np.random.Generator, strength: float) -> None:
+    """Move the samples that point furthest along the pooled mean to the mean of the others."""
     along = batches @ _direction(batches, rng)
     for batch, order in zip(batches, np.argsort(along, axis=1), strict=True):
         informative = order[:count]

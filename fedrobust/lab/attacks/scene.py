@@ -66,6 +66,7 @@ class Scene:
 
     @cached_property
     def blend(self) -> Matrix:
+        """For each attacker, a random mix of the honest deviations, with their covariance."""
         mixes = self.rng.standard_normal((len(self.own), len(self.honest)))
         return np.asarray(mixes / len(self.honest) ** 0.5, self.own.dtype) @ self.deviations
 
@@ -82,6 +83,7 @@ class Scene:
         return self._principal[0]
 
     def axis(self, rank: int) -> Vector:
+        """The direction in which the honest updates vary most (rank 0), or second or third most."""
         axes = self._principal[1]
         return np.asarray(axes[min(rank, len(axes) - 1)])
 

@@ -71,8 +71,8 @@ def worst_batch_error(
 ) -> tuple[float, str]:
     """The greatest distance from `target` under poison in every batch and Byzantine clients.
 
-    The first `attackers` clients push the same way as the poison. Each of the two is sized in
-    turn against the rule.
+    The first `attackers` clients push the same way as the poison. The search alternates between
+    the poison's strength and theirs, and holds the other fixed.
     """
     means = Scene(batches[attackers:].mean(axis=1), batches[:attackers, 0], _rng())
 

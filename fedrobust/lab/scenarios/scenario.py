@@ -144,7 +144,7 @@ class Scenario:
 
     @property
     def honest(self) -> int:
-        """Clients from this number on carry out the attack, if there is one."""
+        """The number of honest clients, and so also the first attacker's number."""
         return self.clients - most_corrupt(self.attackers, self.clients)
 
     @property
@@ -162,7 +162,7 @@ class Scenario:
         return has_poison and self._first_poisoned <= client < self.honest
 
     def is_shifted(self, client: int) -> bool:
-        """The same with and without an attack, so that such runs compare like with like."""
+        """Whether its data are skewed. No attack changes that, so runs compare like with like."""
         if client >= self.honest:  # attackers hold data like the majority's
             return self.shifted >= 0.5
         count = round(self.shifted * self.honest)

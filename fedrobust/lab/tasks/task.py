@@ -56,7 +56,7 @@ class Task(ABC):
         raise ValueError(f"{type(self).__name__} has no backdoor")
 
     def examples(self, client: int) -> int:
-        """The number of examples that a client reports."""
+        """The number of examples that a client reports to the server."""
         return self.samples or 1
 
     def outcome(self, scores: list[float]) -> float:

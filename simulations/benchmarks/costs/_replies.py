@@ -79,5 +79,5 @@ class Round:
 
 
 def _ladder(count: int) -> list[float]:
-    """From just outside the honest clients to just inside float32's range."""
+    """Sizes of a push, from just outside the honest clients to just inside float32's range."""
     return [float(z) for z in np.geomspace(2, 1e30, count)]

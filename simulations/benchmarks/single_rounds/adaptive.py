@@ -21,7 +21,7 @@ _EPSILONS = (0.0, 0.05, 0.1, 0.2, 0.3)
 _PAIRS = ((0.0, 0.0), (0.0, 0.1), (0.0, 0.2), (0.1, 0.05), (0.2, 0.0), (0.3, 0.2))
 _RULES = ("told", "auto", "auto, trusted", "assume 0.45")
 _TRUSTED = 16
-_CROWD = "SoS-A, N = 1000"  # With so many clients, little sampling error hides a bias.
+_CROWD = "SoS-A, N = 1000"  # So many clients leave too little sampling error to hide a bias.
 _SIZES = {"SoS-A": (40, 1), _CROWD: (1000, 1), "SoS-B": (20, 20)}
 _FAMILIES = list(product(("alie", "mimic", "hide-top", "hide-mean", "graded"), ("none", "own")))
 

@@ -15,7 +15,7 @@ from ..populations import POPULATIONS
 from ..runner import Row
 from ..summaries import grouped, markdown_table, means, panels
 
-_STRENGTH = 5.0  # times the shift that would hide under the honest top eigenvalue
+_STRENGTH = 5.0  # the attackers' shift, in multiples of the distance up to which they can hide
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:

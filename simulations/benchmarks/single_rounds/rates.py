@@ -19,7 +19,8 @@ HEAVY, HARD = "Student-t(3)", "lower bound"
 _POOLED = "CAF pooled"
 _SYMBOLS = {"epsilon": "ε", "samples": "n", "alpha": "α", "clients": "N"}
 _KEYS = ("epsilon", "samples", "alpha", "clients", "dimension")
-# The swept values, and the others, chosen so that the swept term is the largest.
+# For each swept setting: its values, and the values of all _KEYS meanwhile. Those are chosen so
+# that the swept setting's term is the largest in the paper's rate.
 _SWEEPS: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
     "epsilon": ((0.01, 0.02, 0.04, 0.08, 0.16, 0.32), (0, 16, 1e-5, 1000, 1)),
     "samples": ((4, 16, 64, 256), (0.2, 0, 1e-5, 100, 1)),
@@ -60,7 +61,7 @@ def measure(
         return {"worst_error": _on_both_hypotheses(aggregate, rare, rarity, attackers, poisoned)}
     truth = np.full(dimension, 3.0)
     batches = truth + rng.standard_t(3, shape) / 3**0.5
-    if rule == OURS:  # Its honest clients are shifted, not poisoned: all the attackers' way.
+    if rule == OURS:  # For SoS-A, α shifts the honest clients, here the way the attackers push.
         batches, poisoned = batches - (alpha / dimension) ** 0.5, 0
     return {"worst_error": worst_batch_error(batches, attackers, poisoned, aggregate, truth)[0]}
 
