@@ -136,9 +136,12 @@ SIZE_SMALL_REACH = (2.5, 4.0)  # in radii: a small site's share is protected, an
 # Vouched clients. A lean is an offset in the direction opposite to an outlying vouched client.
 VOUCH_PLAIN_LEAN = 3.0  # in median leans: a lean this large counts as about one radius
 VOUCH_MAGNIFIED = 8.0  # but a lean never counts as more than this many times its length
+VOUCH_DISTRUSTED = 0.5  # in fair shares: below this, a client's share passes to the vouched too
 VOUCH_WITNESSES = 3  # the fewest vouched clients whose mean the others' is pulled toward
 
 # Pulling the clients' mean toward that of clean samples.
+PULL_SHORT = (0.3, 0.6)  # in the clients' median steps: a sample's step is short, and is not
+PULL_NOISY = (0.7, 0.9)  # the samples' mean step over one sample's: they are noisy, and are not
 PULL_STIFFNESS = 0.4  # in squared spreads: along a direction of this variance, half the gap closes
 PULL_NOISE = 5.0  # the stiffness is at least this many variances of the samples' mean
 PULL_GAIN = 2.0  # in fair shares, each at most 1/N: how far above its share a client may rise

@@ -1,4 +1,6 @@
-"""Choosing ε and α from the data, with and without the server's own samples."""
+"""The server's own samples, and choosing ε and α from the data with and without them."""
+
+import pickle
 
 import numpy as np
 import pytest
@@ -87,10 +89,43 @@ def test_what_clients_can_cause_costs_only_the_test():
 
 
 def test_the_users_own_mistakes_raise():
-    with pytest.raises(ValueError, match='set one to "auto"'):
-        FedRobust(trusted=as_models(draw(40)))
     with pytest.raises(ValueError, match="must be finite"):
         FedRobust(AUTO, trusted=as_models(draw(40) * np.nan))
     with pytest.raises(ValueError, match=r"need a layer 'x' of shape \(10,\)"):
         strategy = FedRobust(AUTO, trusted=as_models(draw(40)[:, :5]))
         MESSAGES.train(strategy, replies_of(draw(8, 3)), ORIGIN)
+
+
+def clean_models(server_round, model, truth=2.0):
+    return [[truth + row, np.array(1)] for row in 0.1 * draw(40, seed=1)]
+
+
+def error_under_attack(api, strategy, truth=2.0):
+    rows = truth + draw(20)
+    rows[:4, 0] += 3
+    replies = [Sent(node, model) for node, model in enumerate(as_models(rows), 2)]
+    return np.linalg.norm(api.train(strategy, replies, ORIGIN)[0]["x"] - truth)
+
+
+@pytest.mark.parametrize("source", [clean_models, clean_models(1, None)], ids=["function", "fixed"])
+def test_samples_steer_with_a_fixed_epsilon_and_survive_pickling(api, source):
+    helped = pickle.loads(pickle.dumps(api.ours.FedRobust(trusted=source)))
+    assert error_under_attack(api, helped) < 0.8 * error_under_attack(api, api.ours.FedRobust())
+
+
+@pytest.mark.xfail(
+    strict=True,
+    reason="Precise samples of a step near zero look like those of less training, and are "
+    "stretched with their noise. This draw's mean is 1.7 standard errors long.",
+)
+def test_samples_help_when_the_model_is_already_right():
+    helped, plain = FedRobust(trusted=clean_models(1, None, 0)), FedRobust()
+    assert error_under_attack(MESSAGES, helped, 0) < 0.8 * error_under_attack(MESSAGES, plain, 0)
+
+
+def test_samples_may_hold_the_models_infinite_mask():
+    mask = np.array([0, -np.inf])
+    strategy = FedRobust(trusted=[{"x": row, "mask": mask} for row in draw(8, seed=1)])
+    replies = [Sent(node, {"x": row, "mask": mask}) for node, row in enumerate(draw(8), 2)]
+    MESSAGES.train(strategy, replies, {"x": np.zeros(10), "mask": mask})
+    assert strategy.reports[1].verified is True

@@ -100,11 +100,23 @@ def _reach(offsets: Matrix, weights: Vector) -> float:
 
 
 def _length_factor(steps: Matrix, weights: Vector, own: Matrix) -> float:
-    """What brings the samples' mean step between the clients' mean step and their usual one."""
-    length = float(np.linalg.norm(own.mean(axis=0)))
-    shortest = float(np.linalg.norm(weights @ steps))
-    longest = max(shortest, float(np.median(lengths(steps))))
-    return min(max(length, shortest), longest) / length if length else 1.0
+    """What to multiply the samples' steps by, so that they compare with the clients'.
+
+    Their mean should go as far as the clients go in its direction, and no further than a usual
+    client's whole step. Samples that are short and yet mostly noise come from less training than
+    the clients do, and are stretched to the clients' length.
+    """
+    step = own.mean(axis=0)
+    length, each = float(np.linalg.norm(step)), float(lengths(own).mean())
+    usual = float(np.median(lengths(steps)))
+    if not (length and usual):
+        return 1.0
+    along = steps @ (step / length).astype(steps.dtype)
+    reach = max(float(np.median(along)), float(weights @ along))
+    is_short = np.interp(each / usual, tuning.PULL_SHORT, (1, 0))
+    is_noisy = np.interp(length / each, tuning.PULL_NOISY, (1, 0))
+    stretched = length * float(usual / each) ** float(is_short * is_noisy)
+    return max(min(stretched, usual), reach) / length
 
 
 def _cosines(steps: Matrix, step: Vector) -> Vector:

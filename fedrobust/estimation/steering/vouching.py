@@ -29,7 +29,7 @@ def excused(points: Matrix, vouched: Mask) -> Matrix:
     directions = offsets[examples] / distances[examples, None].astype(points.dtype)
     along = (offsets @ directions.T).astype(np.float64)  # (clients, examples)
 
-    excuses = np.clip(along, 0, distances[examples]) * excess[examples]
+    excuses = np.clip(along, 0, distances[examples]) * np.minimum(2 * excess[examples], 1)
     nearer = excuses * (2 * along - excuses)  # the fall in squared distance from the centre
     opposition = _opposition(along, float(np.median(distances))) * excess[examples]
     moves = _only_best(excuses, nearer) + _only_best(opposition, opposition)
@@ -58,5 +58,5 @@ def _only_best(values: Matrix, merits: Matrix) -> Matrix:
 
 def vouched_floors(weights: Vector, fair: Vector, vouched: Mask) -> Vector:
     """Each vouched client's fair share, plus its part of what the distrusted clients lost."""
-    sound = float(np.minimum(weights, fair)[~vouched].sum() + fair[vouched].sum())
-    return np.asarray(vouched * fair / sound)
+    sound = np.where(vouched, fair, np.minimum(weights / tuning.VOUCH_DISTRUSTED, fair))
+    return np.asarray(vouched * fair / sound.sum())
