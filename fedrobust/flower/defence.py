@@ -9,7 +9,7 @@ from flwr.app import Array
 from fedrobust.estimation.aggregators import SoSA
 from fedrobust.flower import logs
 from fedrobust.flower.memory.memory import Memory
-from fedrobust.flower.observing import Observer
+from fedrobust.flower.observing.observer import Observer
 from fedrobust.flower.round import Aggregate, Tally, TrainingRound, evaluate_round
 from fedrobust.flower.screening.counts import advice_on_shares
 from fedrobust.flower.screening.inbox import LOSS, Inbox, RoundSkipped

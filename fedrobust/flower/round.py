@@ -12,7 +12,7 @@ from fedrobust.estimation.cloud.table import NoUsableRows
 from fedrobust.estimation.knowledge import Knowledge
 from fedrobust.flower.memory.memory import Memory
 from fedrobust.flower.memory.vote import Turnout
-from fedrobust.flower.observing import Observer
+from fedrobust.flower.observing.observer import Observer
 from fedrobust.flower.screening import buffers
 from fedrobust.flower.screening import layout as layouts
 from fedrobust.flower.screening.assembly import assemble

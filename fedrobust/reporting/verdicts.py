@@ -44,7 +44,7 @@ SIGNS = {
 
 _FADE = 0.85  # what is left of a score after one more round
 _RAISED, _CLEARED = 2.5, 1.0  # points; three full signs in a row raise a verdict
-_WINDOW = 12  # rounds that the evidence covers; any score fades below _CLEARED within them
+_WINDOW = 12  # rounds that the evidence covers; in as many calm ones any score falls below _CLEARED
 _MISSED = 3  # requests in a row without an answer that make a node unusual
 
 
@@ -98,7 +98,8 @@ class Conduct:
         def gravity(sign: str) -> tuple[float, bool, int]:
             return SIGNS[sign][0] * len(values[sign]), sign != LOW_WEIGHT, len(values[sign])
 
-        rounds, clauses = min(self._rounds, _WINDOW), []
+        rounds = min(self._rounds, _WINDOW)
+        clauses: list[str] = []
         for sign in sorted(values, key=gravity, reverse=True)[:2]:
             if not (clauses and sign == LOW_WEIGHT):  # which goes without saying by then
                 value, often = median_low(values[sign]), _how_often(len(values[sign]), rounds)

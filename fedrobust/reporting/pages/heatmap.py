@@ -59,7 +59,7 @@ class WeightsPicture:
 
     @staticmethod
     def legend() -> Element:
-        box = {"width": 14, "height": 12, "stroke": "#aab2bd"}
+        box = {"width": "14", "height": "12", "stroke": "#aab2bd"}
         return legend((name, tag("rect", fill=fill, **box)) for name, fill in _SHADES.items())
 
     def draw(self, nodes: Sequence[NodeId], roles: Mapping[NodeId, str]) -> Element:

@@ -198,7 +198,7 @@ def _round_row(report: RoundReport) -> list[str]:
     if report.certificate is not None:
         ratio = report.certificate.ratio
         bound = rounded_up(ratio) if math.isfinite(ratio) else "none"
-    counts = map(len, (report.weights, report.rejected, report.silent))
+    counts = len(report.weights), len(report.rejected), len(report.silent)
     cells = (report.server_round, *counts, report.epsilon, report.alpha, report.solver, bound)
     return [*map(_cell, cells), "; ".join([*notes, *report.memory, *report.notes])]
 

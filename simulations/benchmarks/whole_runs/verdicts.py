@@ -107,22 +107,14 @@ class _UnequalSites(DigitsTask):
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    cells = product(_SETTINGS, _SKEWS, ["none", *_PLAIN, *_SUBTLE])
     if quick:
-        for attack in ("none", "free-rider", "sign-flip"):
-            yield {
-                "setting": "all of 20",
-                "skew": 0.1,
-                "attack": attack,
-                "seed": first_seed,
-                "turns": 12,
-            }
-        return
-    for setting, skew, attack in product(_SETTINGS, _SKEWS, ["none", *_PLAIN, *_SUBTLE]):
-        is_sampled = _SETTINGS[setting].sampled is not None
-        # A node's expected rounds. Honest runs are longer, since false alarms come late.
-        turns = (40 if is_sampled else 150) if attack == "none" else 14 if is_sampled else 20
-        for seed in range(first_seed, first_seed + (1 if is_sampled else 2)):
-            yield {"setting": setting, "skew": skew, "attack": attack, "seed": seed, "turns": turns}
+        cells = product(["all of 20"], [0.1], ["none", "free-rider", "sign-flip"])
+    for seed, (setting, skew, attack) in enumerate(cells, start=first_seed):
+        # The rounds that a node takes part in. Honest runs are longer, as false alarms come late.
+        calm, attacked = (40, 14) if _SETTINGS[setting].sampled else (150, 20)
+        turns = 12 if quick else calm if attack == "none" else attacked
+        yield {"setting": setting, "skew": skew, "attack": attack, "seed": seed, "turns": turns}
 
 
 def _train(setting: _Setting, skew: float, attack: str, seed: int, turns: int) -> Run:
@@ -148,11 +140,11 @@ def _train(setting: _Setting, skew: float, attack: str, seed: int, turns: int) -
 
 def measure(setting: str, skew: float, attack: str, seed: int, turns: int) -> Row:
     run, ledger = _train(_SETTINGS[setting], skew, attack, seed, turns), Ledger(1)
-    accused: dict[object, int] = {}  # the round in which a node first became suspect
+    accused: dict[int, int] = {}  # the round in which a node first became suspect
     for server_round, report in run.reports.items():
         for change in ledger.add(report):
             if change.verdict == "suspect":
-                accused.setdefault(change.node, server_round)
+                accused.setdefault(int(change.node), server_round)
     # A sleeper that is accused while it still behaves is a false alarm too.
     onsets = {node: run.attacked.get(node, [math.inf])[0] for node in run.client_of}
     # Whether it would have been caught in time is known only of an attacker with enough rounds.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fedrobust import FedRobust, SoSB, read_history
-from fedrobust.flower.directions import lockstep_groups, unit_rows, unrelated_rows
+from fedrobust.flower.observing.directions import lockstep_groups, unit_rows, unrelated_rows
 from fedrobust.reporting.ledger import summarize_nodes
 from tests.flower.support import MESSAGES, Sent
 
@@ -106,6 +106,20 @@ def test_many_examples_explain_a_long_step_only_so_far(factor, suspects):
         return {ODD: factor * usual * steps[ODD] / np.linalg.norm(steps[ODD])}
 
     assert list(Training().run(longer, rounds=3, examples={ODD: 10**6})) == suspects
+
+
+@pytest.mark.parametrize(("growth", "suspects"), [(1, []), (10, [ODD])])
+def test_a_rare_site_may_keep_its_own_step_while_the_others_converge(growth, suspects):
+    numbers, own = iter(range(12)), np.random.default_rng(3).standard_normal(WIDTH) / 40
+
+    def converge(training, steps):
+        number = next(numbers)
+        rare = (own + training.noise()) * (growth if number > 6 else 1)
+        return {node: step * 0.7**number for node, step in steps.items()} | {ODD: rare}
+
+    training = Training()
+    assert list(training.run(converge, rounds=12)) == suspects
+    assert "× the usual step" in training.strategy.node_summary()[ODD].evidence
 
 
 def test_poison_inside_a_batch_does_not_accuse_its_client():

@@ -4,14 +4,15 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 
+MIN_NODES = 3  # among fewer, nothing is usual
+MIN_ENTRIES = 8  # with fewer, two steps can point alike by chance
+
 _REFERENCES = 64  # steps that stand in for all, when there are more
 _SKETCH = 24  # random coordinates, which keep distances to within about 15%
 # Steps are in lockstep if nearer than this share of the usual distance to a nearest neighbour.
 _LOCKSTEP = 0.05
 # A step's kinship is its mean squared cosine with the others, in units of what chance would give.
-# It is unrelated below this share of the median kinship, kept within these limits. Plain noise
-# stays under the first, and noise that is sized entry by entry like a real step under the second.
-_UNRELATED_SHARE, _UNRELATED_LIMITS = 1 / 20, (3.0, 10.0)
+_UNRELATED = 3.0  # noise stays below this kinship in 99 cases of 100
 _CLEARLY_RELATED = 12.0  # the median kinship from which the lack of it means anything
 
 
@@ -19,7 +20,7 @@ def unit_rows(rows: Matrix) -> Matrix:
     """The rows at length 1. One that is zero or not finite becomes NaN."""
     rows = rows / np.abs(rows).max(axis=1, keepdims=True)  # or the squares could overflow
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    return rows
+    return np.asarray(rows)
 
 
 def lockstep_groups(directions: Matrix) -> Vector:
@@ -65,8 +66,7 @@ def unrelated_rows(directions: Matrix, by_layer: Matrix, widths: Vector) -> Mask
     is_known = np.isfinite(ratios)  # not for steps that have no layer in common
     kinship = np.where(is_known, ratios, 0).sum(axis=1) / is_known.sum(axis=1)
     usual = np.median(np.nan_to_num(kinship))
-    limit = np.clip(_UNRELATED_SHARE * usual, *_UNRELATED_LIMITS)
-    return np.asarray((kinship < limit) & (usual > _CLEARLY_RELATED))
+    return np.asarray((kinship < _UNRELATED) & (usual > _CLEARLY_RELATED))
 
 
 def _references(count: int) -> Indices:
