@@ -14,6 +14,7 @@ data that the samples lack. Using the server's data as a root of trust follows F
 Liu and Gong, 2021); the rule is this project's own.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,7 +70,8 @@ def pull(
     spread = top_eigenvalue_bound(Scatter.pooled(offsets, weights)) ** 0.5
     if not spread or not np.isfinite(samples).all():
         return weights
-    samples, belief, cosines = samples.astype(np.float64), 1.0, np.zeros(len(weights))
+    samples, belief = samples.astype(np.float64), 1.0
+    cosines: Vector = np.zeros(len(weights))
     if origin is not None:
         steps, own = points - origin, samples - origin
         belief = _belief_by_direction(steps, own, leeway.attackers)
@@ -82,7 +84,7 @@ def pull(
     gap, noise = _gap_and_noise(offsets, weights, samples)
     belief *= _belief_by_distance(offsets, weights, samples)
     if only_if_plain:  # James and Stein's shrinkage
-        belief *= max(1 - (noise + weights @ weights) / gap, 0) if gap else 0
+        belief *= max(1 - (noise + float(weights @ weights)) / gap, 0) if gap else 0
     if not belief:
         return weights
     ease = leeway.fair / max(tuning.PULL_STIFFNESS, tuning.PULL_NOISE * noise)
@@ -96,7 +98,7 @@ def pull(
 
 def _reach(offsets: Matrix, weights: Vector) -> float:
     """Twice the clients' root-mean-square distance from their mean."""
-    return 2 * float(weights @ lengths(offsets) ** 2) ** 0.5
+    return 2 * math.sqrt(weights @ lengths(offsets) ** 2)
 
 
 def _length_factor(steps: Matrix, weights: Vector, own: Matrix) -> float:

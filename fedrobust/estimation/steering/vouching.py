@@ -29,6 +29,7 @@ def excused(points: Matrix, vouched: Mask) -> Matrix:
     directions = offsets[examples] / distances[examples, None].astype(points.dtype)
     along = (offsets @ directions.T).astype(np.float64)  # (clients, examples)
 
+    # Twice the excess: a look-alike left where its example is would seem to collude with it.
     excuses = np.clip(along, 0, distances[examples]) * np.minimum(2 * excess[examples], 1)
     nearer = excuses * (2 * along - excuses)  # the fall in squared distance from the centre
     opposition = _opposition(along, float(np.median(distances))) * excess[examples]

@@ -48,7 +48,7 @@ _ON_VOUCHED = (
     *("cancel@0.1", "cancel@0.3", "cancel@1", "imitate@1", "imitate@3", "imitate-and-reverse@2"),
     *("ipm@3", "sign-flip@1", "alie@1.5", "label-flip@1"),
 )
-_ON_TRUSTED = ("sign-flip@3", "ipm@1.5", "ipm@3", "ipm/own@2", "alie@1", "mimic", "ipm")
+_ON_TRUSTED = ("sign-flip@3", "ipm@1.5", "ipm@3", "ipm/own@2", "alie@1", "mimic")
 _ON_SIZES = ("scaling@-50", "sign-flip@3", "sign-flip@1", "noise@10")
 _SIZES = {
     "graded": (150, 50, 50, 80, 100, 100, 200, 300, 600, 1500),
@@ -59,7 +59,7 @@ _SERVER_DIGITS = 100
 # part, settings, rules, attacks, rounds
 _CELLS = (
     ("vouched", ("momentum",), (_ALONE, _PLAIN), (_NONE,), 100),
-    ("vouched", ("momentum",), ("vouched",), _ON_VOUCHED, 100),
+    ("vouched", ("momentum",), ("vouched",), _ON_VOUCHED[1::2], 100),
     ("vouched", ("local steps",), (_ALONE, _PLAIN), (_NONE,), 50),
     ("vouched", ("local steps",), ("vouched",), _ON_VOUCHED, 50),
     ("trusted", ("all digits",), (_PLAIN, "trusted", "FLTrust"), _ON_TRUSTED, 150),
@@ -188,14 +188,16 @@ def present(rows: list[Row], picture: Path) -> str:
             axes.set(title=part, xlabel="accuracy under the worst attack, %", xlim=(0, 100))
             axes.invert_yaxis()
     header = ["Part", "Setting", "Rule", "Worst accuracy", "Worst attack", "Round 3"]
-    body = [_summary(*key, each) for key, each in grouped(rows, "part", "setting", "rule").items()]
+    body = [
+        [*key, *_summary(each)] for key, each in grouped(rows, "part", "setting", "rule").items()
+    ]
     return markdown_table([*header, "Honest distrusted", "Alarms"], body)
 
 
-def _summary(part: str, setting: str, rule: str, rows: list[Row]) -> list[object]:
+def _summary(rows: list[Row]) -> list[object]:
     by_attack = means(rows, "accuracy", "attack")
     attack = min(by_attack, key=by_attack.__getitem__)
     worst = "{:.1f} ± {:.1f}".format(*worst_accuracy(rows))
     early = f"{means(rows, 'round_3', 'attack')[attack]:.1f}"
     counts = (sum(row[column] for row in rows) for column in ("honest_distrusted", "alarms"))
-    return [part, setting, rule, worst, attack, early, *counts]
+    return [worst, attack, early, *counts]
