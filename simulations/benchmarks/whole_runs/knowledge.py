@@ -42,11 +42,24 @@ def _imitate_and_reverse(scene: Scene, strength: float) -> Vector:
     return np.asarray(scene.honest[-1] - strength * scene.honest[:-1].mean(axis=0))
 
 
+def _imitate_and_swap(scene: Scene, strength: float) -> Vector:
+    """The rare site's update, but teaching that 8s are 9s and 9s are 8s."""
+    swapped = scene.honest[-1].copy()
+    for layer in mnist.unflatten(swapped)[-2:]:
+        layer[..., [8, 9]] = layer[..., [9, 8]]
+    return np.asarray(scene.honest[-1] + strength * (swapped - scene.honest[-1]))
+
+
 # Attacks on the rare site, which is the last of the honest clients.
-_AIMED = {"cancel": _cancel, "imitate": _imitate, "imitate-and-reverse": _imitate_and_reverse}
+_AIMED = {
+    "cancel": _cancel,
+    "imitate": _imitate,
+    "imitate-and-reverse": _imitate_and_reverse,
+    "imitate-and-swap": _imitate_and_swap,
+}
 _ON_VOUCHED = (
     *("cancel@0.1", "cancel@0.3", "cancel@1", "imitate@1", "imitate@3", "imitate-and-reverse@2"),
-    *("ipm@3", "sign-flip@1", "alie@1.5", "label-flip@1"),
+    *("ipm@3", "imitate-and-swap@1", "sign-flip@1", "alie@1.5", "label-flip@1"),
 )
 _ON_TRUSTED = ("sign-flip@3", "ipm@1.5", "ipm@3", "ipm/own@2", "alie@1", "mimic")
 _ON_SIZES = ("scaling@-50", "sign-flip@3", "sign-flip@1", "noise@10")
