@@ -8,14 +8,21 @@ from fedrobust.estimation.arrays import Mask, Vector
 from fedrobust.estimation.cloud.cloud import Cloud
 from fedrobust.estimation.cloud.table import NoUsableRows, Table
 from fedrobust.estimation.estimate import Estimate
+from fedrobust.estimation.groups import group_sums
 from fedrobust.estimation.knowledge import Knowledge
 from fedrobust.estimation.pipeline import Solution, conclude, survey, weigh
-from fedrobust.flower.memory.memory import Memory, Replies
+from fedrobust.estimation.problem import Weighting
+from fedrobust.flower.memory.alert import hostility
+from fedrobust.flower.memory.memory import Memory, Outcome, Replies
+from fedrobust.flower.memory.records import LARGE
+from fedrobust.flower.memory.steps import Ruler
 from fedrobust.flower.memory.vote import Turnout
 from fedrobust.flower.screening.layout import Batch
 from fedrobust.flower.screening.npy import Layer
 from fedrobust.flower.settings import Aggregator
 from fedrobust.reporting.report import NodeId
+
+_MOST_COMPARED = 32  # doubted replies a round; comparing all pairs of thousands would be slow
 
 
 @dataclass(frozen=True)
@@ -81,9 +88,14 @@ def weigh_replies(
         if fraction < 1:
             estimate = conclude(solution, shortened=(origin, fraction))
 
-    weights, apart = np.zeros(len(usable)), np.full(len(usable), np.inf)
-    weights[rows], apart[rows] = estimate.weights, _apart(solution)
-    memory.learn(replies, advice, weights[usable], apart[usable], shortened=fraction < 1)
+    weights, doubted = np.zeros(len(usable)), np.zeros_like(usable)
+    apart, hostile = np.full((2, len(usable)), np.nan)
+    weights[rows], doubted[usable] = estimate.weights, advice.doubted | (advice.sizes > LARGE[0])
+    with np.errstate(all="ignore"):  # Hostile rows may overflow.
+        apart[rows] = _apart(solution.weighting)
+        hostile[rows] = _hostility(solution.weighting, doubted[rows], advice.ruler)
+    outcome = Outcome(weights[usable], apart[usable], hostile[usable], fraction < 1)
+    memory.learn(replies, advice, outcome)
     return Weighed(estimate, scales, weights, standing == 0)
 
 
@@ -128,9 +140,21 @@ def _norm(step: Layer) -> float:
     return float(np.sqrt(np.einsum("i,i", step, step, dtype=np.float64)))
 
 
-def _apart(solution: Solution) -> Vector:
-    """Each client's distance from the estimate; infinite if it was too far out to be weighed."""
-    weighting = solution.weighting
-    with np.errstate(all="ignore"):
-        distances = np.linalg.norm(weighting.batch_means - weighting.mean, axis=1)
-    return np.where(weighting.problem.live, distances, np.inf)
+def _apart(weighting: Weighting) -> Vector:
+    """Each client's distance from the estimate; infinite if it is too far to have coordinates."""
+    cloud, points, mean = weighting.problem.cloud, weighting.batch_means, weighting.mean
+    # Expanded, so as not to copy the points.
+    squares = np.einsum("ij,ij->i", points, points) - 2 * (points @ mean) + mean @ mean
+    in_range = group_sums(cloud.in_range, cloud.sizes) > 0
+    return np.where(in_range, np.sqrt(np.maximum(squares, 0)), np.inf)
+
+
+def _hostility(weighting: Weighting, doubted: Mask, ruler: Ruler | None) -> Vector:
+    """The `hostility` of some of the doubted clients, and NaN for all others."""
+    found, rows = np.full(len(doubted), np.nan), np.flatnonzero(doubted)[:_MOST_COMPARED]
+    if ruler is not None:
+        origin = weighting.problem.cloud.landmarks[ruler.origin]
+        steps = weighting.batch_means[rows] - origin
+        others = weighting.mean - origin - weighting.clients[rows, None] * steps
+        found[rows] = hostility(steps, others)
+    return found

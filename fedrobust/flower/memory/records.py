@@ -8,15 +8,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.estimation.arrays import Vector
 from fedrobust.reporting.report import NodeId
 
-_RATE = 0.5  # share of a record that one round's evidence replaces
-_PAROLE = 0.1  # the same for a node that was kept out, and so could not be judged
-_BAD = (0.3, 0.6)  # records between which a node's standing falls from 1 to 0
+_BLAME = 0.5  # share of the way that a record moves towards a worse mark in one round
+_PARDON = 0.15  # the same towards a better mark: slow, so that it does not pay to attack in bursts
+_BAD = (0.2, 0.45)  # records between which a node's standing falls from 1 to 0
 _CLEAN = 0.02  # a record below this is dropped
-_CUT = (0.5, 0.2)  # weights, in fair shares, between which a cut begins and ends to count
-_APART = (1.5, 2.5)  # the same for the distance from the estimate, in median distances
+
+# Each pair gives the values at which a sign of attack begins to count, and counts fully.
+_CUT = (0.8, 0.4)  # weight, in fair shares
+_APART = (1.8, 2.8)  # distance from the estimate, in those of the median reply
+_OPPOSED = (0.05, 0.3)  # hostility
+LARGE = (1.5, 2.5)  # size, in usual replies
 
 
 def ramp(values: Vector, ends: tuple[float, float]) -> Vector:
@@ -25,14 +29,15 @@ def ramp(values: Vector, ends: tuple[float, float]) -> Vector:
     return np.asarray(np.clip((values - start) / (stop - start), 0, 1))
 
 
-def evidence(weights: Vector, distances: Vector) -> Vector:
-    """How plainly each reply was an attack: it lost its weight, and lies far from the estimate.
+def evidence(weights: Vector, apart: Vector, sizes: Vector, hostility: Vector) -> Vector:
+    """How plainly each reply was an attack, from 0 to 1. NaN is unknown, and no evidence.
 
-    `weights` are in fair shares. A reply that could not be weighed has an infinite distance.
+    It either lost its weight and lies far from the estimate, or is large and opposes the others.
     """
-    typical = np.median(distances[weights > 0])
-    apart = ramp(distances / typical, _APART) if typical > 0 else distances > 0
-    return np.asarray(ramp(weights, _CUT) * apart)
+    typical = np.median(apart[weights > 0])
+    is_far = ramp(apart / typical, _APART) if typical > 0 else apart > 0
+    signs = [ramp(weights, _CUT) * is_far, ramp(sizes, LARGE) * ramp(hostility, _OPPOSED)]
+    return np.asarray(np.nan_to_num(signs).max(axis=0))
 
 
 class Records:
@@ -45,9 +50,10 @@ class Records:
         """1 for a node with a fair record, down to 0 for a plain attacker."""
         return 1 - ramp(np.array([self._records.get(node, 0.0) for node in nodes]), _BAD)
 
-    def update(self, nodes: Sequence[NodeId], marks: Vector, judged: Mask) -> None:
-        """Move each record towards its new mark. That of a node not `judged` only fades."""
-        for node, mark, rate in zip(nodes, marks, np.where(judged, _RATE, _PAROLE), strict=True):
-            old = self._records.pop(node, 0.0)
-            if (new := old + rate * (mark - old)) >= _CLEAN:
-                self._records[node] = float(new)
+    def update(self, nodes: Sequence[NodeId], marks: Vector) -> None:
+        """Move each node's record towards this round's mark."""
+        for node, mark in zip(nodes, marks.tolist(), strict=True):
+            record = self._records.pop(node, 0.0)
+            record += (_BLAME if mark > record else _PARDON) * (mark - record)
+            if record >= _CLEAN:
+                self._records[node] = record

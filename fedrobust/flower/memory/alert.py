@@ -1,0 +1,67 @@
+"""Whether the run is under attack, so that doubted nodes are held back in every round.
+
+A node with rare data also sends large replies that lose their weight. Holding it back makes the
+model worse on its data and its replies larger still, so that must not happen in a calm run. One
+reply does not tell the two apart, but many do: rare data pulls at right angles to the other nodes,
+whereas attackers pull against them, or all exactly the same way.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Mask, Matrix, Vector
+from fedrobust.reporting.report import NodeId
+
+_WATCH_ROUNDS = 20  # for which one round with more doubted nodes than ε allows is remembered
+_RATE = 0.04  # the least share of a mean hostility that one reply replaces
+# Flipped steps have a mean hostility of 0.2 or more while they do harm. Rare data has up to 0.08,
+# and less than zero once it is held back, which ends a false alert.
+_RAISE, _LIFT = 0.14, 0.0
+_HARMLESS = 0.1  # a node's own mean hostility, below which it is taken for one with rare data
+_UNKNOWN = (0.25, 3)  # a new node's mean hostility, and how many replies that guess is worth
+_LOCKSTEP = 0.9  # cosine between two steps that honest training on different data rarely reaches
+_MOST = 0.5  # hostility of one reply, either way, so that an alert takes several
+
+
+def hostility(steps: Matrix, others: Matrix) -> Vector:
+    """How squarely each step opposes that of the `others`, as minus their cosine.
+
+    A step in lockstep with another of `steps` counts as fully hostile.
+    """
+    units, others = (np.nan_to_num(m / np.linalg.norm(m, axis=1)[:, None]) for m in (steps, others))
+    has_twin = (units @ units.T > _LOCKSTEP).sum(axis=1) > 1
+    return np.where(has_twin, 1.0, -np.einsum("ij,ij->i", units, others))
+
+
+class Alert:
+    """On while the doubted nodes have lately been both too many and hostile."""
+
+    def __init__(self) -> None:
+        self._watch = 0  # rounds left
+        self._hostility, self._is_hostile = 0.0, False
+        self._of_node: dict[NodeId, tuple[float, int]] = {}  # mean hostility, and replies seen
+
+    @property
+    def is_on(self) -> bool:
+        return self._watch > 0 and self._is_hostile
+
+    def harmless(self, nodes: Sequence[NodeId]) -> Mask:
+        """Which nodes have shown, over several large replies, that they oppose nobody."""
+        return np.array([self._of_node.get(node, _UNKNOWN)[0] < _HARMLESS for node in nodes])
+
+    def note_round(self, *, exceeds_epsilon: bool) -> None:
+        self._watch = _WATCH_ROUNDS if exceeds_epsilon else max(self._watch - 1, 0)
+
+    def note_replies(self, nodes: Sequence[NodeId], hostilities: Vector, doubted: Mask) -> None:
+        """Take in each reply's hostility, which is NaN if it was not measured."""
+        for row in np.flatnonzero(~np.isnan(hostilities)):
+            seen = float(np.clip(hostilities[row], -_MOST, _MOST))
+            mean, count = self._of_node.get(nodes[row], _UNKNOWN)
+            self._of_node[nodes[row]] = (
+                mean + max(1 / (count + 1), _RATE) * (seen - mean),
+                count + 1,
+            )
+            if doubted[row]:
+                self._hostility += _RATE * (seen - self._hostility)
+        self._is_hostile = self._hostility > (_LIFT if self._is_hostile else _RAISE)
