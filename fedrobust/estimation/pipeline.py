@@ -55,10 +55,8 @@ class Solution:
         return self.proof.weighting
 
 
-def estimate_table(
-    aggregator: Options, table: Table, *, shares: Vector | None = None, trusted: Table | None = None
-) -> Estimate:
-    return conclude(weigh(aggregator, survey(aggregator, table, trusted), Knowledge(shares)))
+def estimate_table(aggregator: Options, table: Table, *, trusted: Table | None = None) -> Estimate:
+    return conclude(weigh(aggregator, survey(aggregator, table, trusted)))
 
 
 @np.errstate(all="ignore")  # Hostile values overflow, and their rows are dropped.

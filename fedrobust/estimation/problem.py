@@ -11,7 +11,7 @@ from fedrobust.estimation.budget import clean_samples, most_corrupt, share_cover
 from fedrobust.estimation.certificate import Certificate, batch_deficits, overlap_deficit
 from fedrobust.estimation.cloud.cloud import Cloud, RawView
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
-from fedrobust.estimation.groups import group_sums, normalised, weighted_sums
+from fedrobust.estimation.groups import group_sums, weighted_sums
 
 _WILD = 5.0  # in radii of the k-th tightest batch; it affects the certificate alone
 
@@ -128,11 +128,18 @@ class Weighting:
         return top_eigenvalue_bound(Scatter.pooled(self.problem.cloud.points, self.rows))
 
     def completed(self) -> "Weighting":
-        """With equal weights in the batches that have none, so that each has a mean to check."""
-        cloud = self.problem.cloud
-        is_empty = np.repeat(group_sums(self.samples, cloud.sizes) == 0, cloud.sizes)
-        filled = normalised(np.where(is_empty, cloud.in_range, self.samples), cloud.sizes)
-        return replace(self, samples=filled) if is_empty.any() else self
+        """With each dropped client standing for its nearest row, so that the proof can cover it.
+
+        The mean of its rows would not do: huge ones could cancel, and leave only rounding error.
+        """
+        cloud, samples = self.problem.cloud, self.samples.copy()
+        lengths = np.where(cloud.in_range, cloud.lengths, np.inf)
+        dropped = np.flatnonzero(cloud.usable & (group_sums(samples, cloud.sizes) == 0))
+        for start, size in zip(
+            cloud.source.table.starts[dropped], cloud.sizes[dropped], strict=True
+        ):
+            samples[start + np.argmin(lengths[start : start + size])] = 1
+        return replace(self, samples=samples) if len(dropped) else self
 
     def certificate(self, ratio: float, shortened: float) -> Certificate:
         problem, cloud = self.problem, self.problem.cloud

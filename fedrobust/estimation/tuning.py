@@ -108,12 +108,14 @@ MOST_BORROWED = 0.1
 
 # In median distances: a strategy gives up clients this far out, even if they are more than f.
 HOPELESS_DISTANCE = 30.0
+# In median distances: if over a third of the clients are this far out, the warning counts them.
+CAMP_DISTANCE = 3.0
 
 # The proof. ρ = √(f/(N − 2f)) is the least ratio that any rule can promise.
 
 # In ρ: the filter's weights are moved until their ratio is proved to be this small. The promise
-# is 1.15, and every bit below that costs accuracy against ordinary attacks.
-PROVEN_RATIO = 1.14
+# is 1.15. The rest is room for a search that does not converge, and less costs accuracy.
+PROVEN_RATIO = 1.12
 # In f·(N − 2f)/N: the centre is sought for this many more attackers than f. With exactly f plain
 # attackers, the search would otherwise have no slope to follow.
 SPARE_BUDGET = 0.12

@@ -43,3 +43,20 @@ def attacked(seed, clients, attackers, dimension, distance):
     shift = distance * spread(honest) * direction / np.linalg.norm(direction)
     updates[len(honest) :] = honest.mean(axis=0) + shift
     return updates, honest
+
+
+def best_ratio(clients, honest):
+    """ρ = √(f/(N − 2f))."""
+    return ((clients - honest) / (2 * honest - clients)) ** 0.5
+
+
+def true_ratio(mean, points, honest):
+    """The largest error in spreads over all sets of at least `honest` points, less its rounding."""
+    worst = 0.0
+    for size in range(honest, len(points) + 1):
+        for subset in subsets(np.asarray(points, float), size):
+            error = np.linalg.norm((subset - mean).mean(axis=0)) - 1e-14 * np.abs(subset).max()
+            if error > 0:
+                own = spread(subset - subset[0])
+                worst = max(worst, error / own if own else np.inf)
+    return worst

@@ -62,8 +62,14 @@ class TestSigma:
         return batches
 
     def test_clean_data_that_meet_the_bound_keep_equal_weights(self, solver):
-        estimate = SoSA(solver=solver, sigma=1.0)(self.batches(0))
+        batches = np.random.default_rng(0).standard_normal((12, 25, 2))
+        # Means on a ring, so that none is far enough out for the proof to move the weights.
+        ring = 0.2 * np.exp(2j * np.pi * np.arange(12) / 12)
+        batches += np.column_stack([ring.real, ring.imag])[:, None] - batches.mean(1, keepdims=True)
+        batches[0] *= 0.5
+        estimate = SoSA(solver=solver, sigma=1.0)(batches)
         assert np.allclose(estimate.weights, 1 / 12, atol=1e-3) and not estimate.notes
+        assert not np.allclose(SoSA(solver=solver)(batches).weights, 1 / 12, atol=1e-3)
 
     def test_attackers_are_cut_down_to_the_bound(self, solver):
         means = self.batches(1).mean(axis=1)

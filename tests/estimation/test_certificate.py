@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedrobust import SoSA, SoSB
-from fedrobust.estimation.aggregators import estimate_table
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.certificate import Certificate, overlap_deficit
 from fedrobust.estimation.cloud.table import Table
+from fedrobust.estimation.knowledge import Knowledge
+from fedrobust.estimation.pipeline import conclude, survey, weigh
 from tests.estimation.answers import (
     SOLVERS,
     attacked,
@@ -69,9 +70,9 @@ def test_b_holds_for_every_choice_of_clients_and_samples(solver, dimension, pois
 def test_it_is_computed_on_the_weights_after_shares():
     updates, _ = attacked(0, 8, 2, 3, 2)
     shares = np.linspace(0.2, 3, 8)
-    estimate = estimate_table(SoSA(0.25), Table([[row[None]] for row in updates]), shares=shares)
-    plain = SoSA(0.25)(updates).weights
-    assert np.allclose(estimate.weights, plain * shares / (plain @ shares))
+    cloud = survey(SoSA(0.25), Table([[row[None]] for row in updates]))
+    estimate = conclude(weigh(SoSA(0.25), cloud, Knowledge(shares)))
+    assert estimate.weights @ shares > 1.1 * SoSA(0.25)(updates).weights @ shares
     assert estimate.certificate.spread == pytest.approx(spread(updates, estimate.weights))
     assert_holds_for_every_subset(estimate, updates)
 
@@ -80,6 +81,17 @@ def test_it_is_tight():
     points, weights = np.array([[0.0], [0.0], [0.0], [1.0]]), np.full(4, 0.25)
     certificate = Certificate(3, overlap_deficit(weights, 3), spread(points))
     assert certificate.error_bound(0.0) == pytest.approx(0.25)
+
+
+def test_so_is_its_term_for_samples():
+    batch = np.array([[0.0], [0.0], [0.0], [1.0]])
+    certificate = Certificate(1, 0.0, 0.0, overlap_deficit(np.full(4, 0.25), 3), spread(batch))
+    assert certificate.error_bound(0.0, 0.0) == pytest.approx(0.25)
+
+
+def test_both_deficits_widen_the_term_for_samples():
+    bound = Certificate(8, 0.5, 0.0, 0.2, 1.0).error_bound(0.0, 2.0)
+    assert bound == pytest.approx(3 * math.sqrt(0.2 / (0.8 * 0.5)))
 
 
 @pytest.mark.parametrize("shape", [(300, 400), (2100, 2100)])

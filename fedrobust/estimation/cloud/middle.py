@@ -55,7 +55,9 @@ def distances_from_middle(products: Products, sizes: Indices, usable: Mask) -> V
     rows = int(sizes.sum())
     lengths = np.where(np.repeat(usable, sizes), products.lengths[:rows], np.inf)
     shares = np.repeat(1 / sizes, sizes)  # A large batch is still one client.
-    squares, last_weights, last_inner = lengths, np.zeros(rows), np.zeros(rows)
+    squares = lengths
+    last_weights: Vector = np.zeros(rows)
+    last_inner: Vector = np.zeros(rows)
     for _ in range(_MAX_STEPS):
         median = majority_bound(group_medians(squares, sizes), usable)
         if not 0 < median < np.inf:

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from fedrobust.estimation import tuning
 from fedrobust.estimation.budget import most_corrupt, share_covering
+from fedrobust.estimation.cloud.middle import Products, distances_from_middle, majority_bound
 from fedrobust.estimation.plan import Plan
 from fedrobust.estimation.problem import Weighting
 from fedrobust.estimation.selection.alarm import count_suspects
@@ -36,8 +40,20 @@ def advise(weighting: Weighting, plan: Plan) -> Advice | None:
         return None
     dropped = clients - int(problem.live.sum())
     apart = count_suspects(weighting.batch_means, problem.live, allowed - dropped)
+    apart = max(apart, _far_camp(weighting))
     if dropped + apart <= allowed:
         return None
     # One to spare, since attackers that hide are not counted.
     epsilon = share_covering(min(dropped + apart + 1, most), clients)
     return Advice(dropped + apart, clients, given, epsilon)
+
+
+def _far_camp(weighting: Weighting) -> int:
+    """The live clients far from the majority, if they are over a third.
+
+    So many draw the alarm's anchor halfway to them, from where nobody looks far.
+    """
+    live, means = weighting.problem.live, Products.of(weighting.batch_means, is_gram=False)
+    squares = distances_from_middle(means, np.ones(len(live), np.intp), live)
+    far = int((live & (squares > tuning.CAMP_DISTANCE**2 * majority_bound(squares, live))).sum())
+    return far if 3 * far > live.sum() else 0

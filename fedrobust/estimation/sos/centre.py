@@ -18,8 +18,8 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.sos.witness import Crowd, Witness
 
 _DIRECTIONS = 16  # columns of R; the search takes as many steps with more
-_REWEIGHTINGS = 4  # for each turn of R, as they cost no product with the points
-_SETTLING = 50  # reweightings when R is final
+_REWEIGHTINGS = 2  # for each turn of R, as they cost no product with the points
+_SETTLING = 12  # reweightings when R is final
 # For a far point in a direction of its own, half a gradient step is exactly Newton's step.
 _STEP = 0.5
 _LEAST_WEIGHT = 1e-30  # Keeps 1/w finite if most points coincide and take all the weight.
@@ -45,7 +45,8 @@ def witnesses(crowd: Crowd, budget: float, squares: Vector, first: int) -> Itera
         pull = (along.T * (weights / variance)).astype(points.dtype) @ points
         gradient = pull.T - directions
         age = 0 if np.vdot(gradient, velocity) < 0 else age  # Momentum restarts on overshooting.
-        velocity = age / (age + 2) * velocity + _STEP * gradient / max(np.linalg.norm(gradient), 1)
+        step = _STEP / max(float(np.linalg.norm(gradient)), 1)
+        velocity = age / (age + 2) * velocity + step * gradient
         directions = (directions + velocity) / np.linalg.norm(directions + velocity)
         age, done = age + 1, done + 1
 
@@ -75,11 +76,13 @@ def _reweigh(
 
 def _first_directions(points: Matrix, weights: Vector, squares: Vector) -> Matrix:
     count, width = points.shape
-    if width <= _DIRECTIONS:
+    if count <= _DIRECTIONS:
+        mixes = np.eye(count)
+    elif width <= _DIRECTIONS:
         return np.asarray(np.eye(width) / width**0.5)
-    # Random mixes of the points, dealt out by distance so that neither order nor rotations matter.
-    mixes = np.empty((count, _DIRECTIONS))
-    mixes[np.argsort(squares)] = np.random.default_rng(0).standard_normal(mixes.shape)
+    else:  # Random mixes of the points, dealt out by distance so that their order does not matter.
+        mixes = np.empty((count, _DIRECTIONS))
+        mixes[np.argsort(squares)] = np.random.default_rng(0).standard_normal(mixes.shape)
     mixes *= np.sqrt(weights)[:, None]
     mixes -= np.outer(weights, mixes.sum(axis=0))
     directions = (mixes.T.astype(points.dtype) @ points).T.astype(np.float64)

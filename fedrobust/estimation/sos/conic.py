@@ -12,18 +12,23 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 cp: Any = cvxpy  # Its atoms are not typed.
 
+ROUGH_TOLERANCE = 1e-3
+_MAX_ITERATIONS = 2500  # of SCS; its answer changes little after these
 _SOLVED = (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE)  # Callers check the answer, not the status.
 _SCS_INTERRUPTED = -5
 
 
 class _InterruptibleScs(SCS):
-    """SCS catches Ctrl-C itself and merely reports a status. This passes the signal on."""
+    """SCS catches Ctrl-C itself and merely reports a status. This passes the signal on.
+
+    One that arrives while SCS sets itself up, a tenth of the time, leaves no trace to pass on.
+    """
 
     def name(self) -> str:
         return "INTERRUPTIBLE_SCS"
 
     def solve_via_data(self, *args: Any, **options: Any) -> Any:
-        result = super().solve_via_data(*args, **options)  # type: ignore[no-untyped-call]
+        result = super().solve_via_data(*args, **options)
         if result["info"]["status_val"] == _SCS_INTERRUPTED:
             signal.raise_signal(signal.SIGINT)
         return result
@@ -32,19 +37,22 @@ class _InterruptibleScs(SCS):
 _SCS = _InterruptibleScs()
 
 
-def solve_accurately(problem: cvxpy.Problem) -> None:
-    """By an interior-point method, whose dual variables are good enough to be checked."""
-    if not _solve(problem, solver=cvxpy.CLARABEL, max_threads=1):
-        raise cvxpy.SolverError(f"status {problem.status}")
+def solve_accurately(problem: cvxpy.Problem) -> bool:
+    """By Clarabel's interior-point method. False if there is no solution.
+
+    Its dual variables are good enough to be checked, and it leaves Ctrl-C to Python.
+    """
+    return _solve(problem, solver=cvxpy.CLARABEL)
 
 
-def solve_roughly(problem: cvxpy.Problem, **options: Any) -> bool:
-    """By SCS, which scales to larger programs. False if there is no solution."""
-    return _solve(problem, solver=_SCS, **options)
+def solve_roughly(problem: cvxpy.Problem, is_warm: bool) -> bool:
+    """By SCS, which is many times faster on large programs. False if there is no solution."""
+    limits = {"eps_abs": ROUGH_TOLERANCE, "eps_rel": ROUGH_TOLERANCE, "max_iters": _MAX_ITERATIONS}
+    return _solve(problem, solver=_SCS, warm_start=is_warm, **limits)
 
 
 def _solve(problem: Any, **options: Any) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(**options)
+        problem.solve(ignore_dpp=True, **options)  # Compiling for reuse costs more than it saves.
     return problem.status in _SOLVED

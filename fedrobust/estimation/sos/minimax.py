@@ -29,7 +29,10 @@ class Multipliers:
 
     directions: Matrix  # Q, for the bound on the covariance
     sizes: Vector  # for the constraints that each set has k clients
-    pairs: Matrix  # for the probabilities of pairs of `_events`
+    # For the probabilities, which cannot be negative, that of clients i and j:
+    both_in: Matrix
+    only_first: Matrix
+    both_out: Matrix
 
 
 def solve_minimax(witness: Witness) -> tuple[Vector, float]:
@@ -37,9 +40,9 @@ def solve_minimax(witness: Witness) -> tuple[Vector, float]:
     honest = witness.crowd.honest
     points = _principal_coordinates(witness)
     # A far client is in few sets. Its moments are scaled up to the size of the others'.
-    sizes = np.sqrt(honest * witness.weights)
-    weights, multipliers = _solve(points, sizes, honest)
-    return weights, _checked_ratio(points - weights @ points, sizes, multipliers, witness, weights)
+    scales = np.sqrt(honest * witness.weights)
+    weights, multipliers = _solve(points, scales, honest)
+    return weights, _checked_ratio(points, scales, multipliers, witness, weights)
 
 
 def _principal_coordinates(witness: Witness) -> Matrix:
@@ -50,20 +53,13 @@ def _principal_coordinates(witness: Witness) -> Matrix:
     return np.asarray(points @ axes[: len(points) - 1].T)
 
 
-def _events(count: int, honest: int) -> Matrix:
-    """ "Client i is in" and "client i is out", as linear forms in W. The constant 1 is ΣW/k."""
-    return np.vstack([np.eye(count), 1 / honest - np.eye(count)])
-
-
-def _solve(points: Matrix, sizes: Vector, honest: int) -> tuple[Vector, Multipliers]:
+def _solve(points: Matrix, scales: Vector, honest: int) -> tuple[Vector, Multipliers]:
     count, width = points.shape
-    scaled_points = sizes[:, None] * points
+    scaled_points = scales[:, None] * points
     scaled = cp.Variable((count, count), PSD=True)
-    moments = cp.multiply(np.outer(sizes, sizes), scaled)
+    moments = cp.multiply(np.outer(scales, scales), scaled)
     kept, total = cp.diag(moments), cp.Variable()
 
-    # The joint probabilities of all pairs of events. They equal E M Eᵀ for E = `_events`, but
-    # written this way each depends on four variables instead of all.
     rows = cp.reshape(kept, (count, 1), order="F") @ np.ones((1, count))
     upper = np.triu_indices(count, 1)
     both_in, only_first = moments[upper] >= 0, rows - moments >= 0
@@ -78,34 +74,43 @@ def _solve(points: Matrix, sizes: Vector, honest: int) -> tuple[Vector, Multipli
     ]
     squares = cp.sum(cp.multiply(scaled_points @ scaled_points.T, scaled)) / honest**2
     variance = squares - cp.quad_over_lin(points.T @ kept / honest, total)
-    solve_accurately(cp.Problem(cp.Maximize(variance), constraints))
+    if not solve_accurately(cp.Problem(cp.Maximize(variance), constraints)):
+        raise cp.SolverError("no solution")
 
     weights = np.maximum(kept.value, 0)
-    pairs = np.zeros((2 * count, 2 * count))
-    pairs[:count, :count][upper] = both_in.dual_value
-    pairs[:count, count:] = only_first.dual_value
-    pairs[count:, count:][upper] = both_out.dual_value
-    return weights / weights.sum(), Multipliers(has_spread.dual_value, have_size.dual_value, pairs)
+    pairs = np.zeros((3, count, count))
+    pairs[0][upper], pairs[2][upper] = both_in.dual_value, both_out.dual_value
+    pairs[1] = only_first.dual_value
+    return weights / weights.sum(), Multipliers(has_spread.dual_value, have_size.dual_value, *pairs)
 
 
 def _checked_ratio(
-    offsets: Matrix, sizes: Vector, multipliers: Multipliers, witness: Witness, weights: Vector
+    points: Matrix, scales: Vector, multipliers: Multipliers, witness: Witness, weights: Vector
 ) -> float:
-    """A true bound, whatever the multipliers. `offsets` are the points less the estimate.
+    """A true bound, whatever the multipliers.
 
     For a set with indicator vector x, xᵀ·slack·x is at most Q's variance of the set less its
-    squared error. What `slack` lacks of being positive semidefinite is added to the error.
+    squared error. What `slack` lacks of being positive semidefinite is added to the error. Terms
+    that are linear in x go on the diagonal, as xᵢ² = xᵢ, and a constant is Σxᵢ/k.
     """
-    honest, count = witness.crowd.honest, len(offsets)
-    values, vectors = np.linalg.eigh(multipliers.directions + multipliers.directions.T)
-    along = offsets @ vectors * np.sqrt(np.maximum(values / 2, 0))
-    trace = float(np.maximum(values / 2, 0).sum())
-    products, events = along @ along.T, _events(count, honest)
-    slack = np.diag(products.diagonal()) / honest - (products + offsets @ offsets.T) / honest**2
-    slack -= events.T @ np.maximum(multipliers.pairs, 0) @ events
-    slack += multipliers.sizes[:, None] - honest * np.diag(multipliers.sizes)  # 0 for every set
-    least = np.linalg.eigvalsh((slack + slack.T) / 2 * np.outer(sizes, sizes))[0]
-    lacking = max(-least, 0) * honest / sizes**2 * witness.level
-    noise = witness.crowd.noise
+    honest, mean = witness.crowd.honest, weights @ points
+    values, vectors = np.linalg.eigh((multipliers.directions + multipliers.directions.T) / 2)
+    values = np.maximum(values, 0)
+    along = points @ vectors * np.sqrt(values)
+    variance = np.diag((along**2).sum(axis=1)) / honest - along @ along.T / honest**2
+    error = points @ points.T / honest**2 + np.diag(mean @ mean - 2 * points @ mean) / honest
+
+    both_in, first, both_out = (
+        np.maximum(each, 0)
+        for each in (multipliers.both_in, multipliers.only_first, multipliers.both_out)
+    )
+    linear = first.sum(axis=1) + both_out.sum() / honest - (both_out + both_out.T).sum(axis=1)
+    never_negative = both_in - first + both_out + np.diag(linear)
+    always_zero = multipliers.sizes[:, None] - honest * np.diag(multipliers.sizes)
+
+    slack = variance - error - never_negative + always_zero
+    least = np.linalg.eigvalsh((slack + slack.T) / 2 * np.outer(scales, scales))[0]
+    lacking = max(-least, 0) * honest / scales**2 * witness.level
+    noise, trace = witness.crowd.noise, float(values.sum())
     rounding = (2 + trace) * noise + 2 * float(weights @ noise)
     return math.sqrt(trace + witness.per_variance(lacking + rounding))

@@ -22,10 +22,9 @@ from fedrobust.estimation.sos.witness import Crowd, Witness
 
 _REMOTE_EXCESS = 0.02  # in ρ: how much more than ρ a set with a remote client may be charged
 _CHEAP_CHECK = 256  # points or coordinates; up to here a witness's eigenvalue costs a few steps
-_FIRST_STEPS = (8, 16)  # before the first check, where checks are cheap and where they are not
+_FIRST_STEPS = (6, 16)  # before the first check, where checks are cheap and where they are not
 _MAX_CHECKS = 10  # The steps double between checks. Only an ε very near ½ needs over four.
 _CONVERGED = 0.01  # relative gain in the centre's ratio, below which the search stops
-_BISECTIONS = 12
 # In N − 2f. A witness for this many more attackers bounds the spreads better, which matters more
 # than its own ratio when the weights were steered far from the centre.
 _WIDE_BUDGET = 0.25
@@ -104,14 +103,11 @@ def made_safe(weighting: Weighting) -> Proof:
         return split.proof(weights, 0.0, 0.0)
     goal = tuning.PROVEN_RATIO * problem.best_ratio
     witness = find_witness(split, goal)
-    if not split.spare:  # There is one set, so its mean needs no witness.
-        centre = np.full(len(weights), 1 / len(weights))
-        if witness.ratio(weights) > goal and (problem.standing[split.close] == 1).all():
-            return split.proof(centre, 0.0, witness.least_spread)
-    if witness.ratio(weights) > goal:
-        weights = _mixed(witness, weights, _safe_end(split, witness, goal), goal)
-    others = [with_budget(witness, split.spare)] if _is_cheap(split.crowd) else []
-    return _best_proof(split, weights, [witness, *others])
+    if witness.ratio(weights) <= goal:
+        tight = [with_budget(witness, split.spare)] if _is_cheap(split.crowd) else []
+        return _best_proof(split, weights, [witness, *tight])
+    safe, least = _safe_end(split, witness, goal)
+    return _best_proof(split, witness.least_mix(weights, safe, max(goal, least)), [witness])
 
 
 def proved(weighting: Weighting) -> Proof:
@@ -128,8 +124,10 @@ def proved(weighting: Weighting) -> Proof:
 def split_off_remote(weighting: Weighting) -> Split:
     problem, cloud = weighting.problem, weighting.problem.cloud
     means, mean = weighting.batch_means, weighting.mean
-    noise = cloud.rounding * group_sums(weighting.samples * cloud.lengths, cloud.sizes)
     lengths = np.einsum("ij,ij->i", means, means).astype(np.float64)
+    # The rows' rounding errors average out in a batch's mean, as their own noise does.
+    averaged = group_sums(weighting.samples**2 * cloud.lengths, cloud.sizes)
+    noise = cloud.rounding * np.maximum(lengths, averaged)
     squares = np.maximum(lengths - 2 * (means @ mean) + float(mean @ mean), 0)
     doubt = 2 * (noise + float(weighting.clients @ noise))
     known = group_sums(cloud.in_range, cloud.sizes) > 0
@@ -166,8 +164,8 @@ def find_witness(split: Split, goal: float) -> Witness:
     return best[1]
 
 
-def _safe_end(split: Split, witness: Witness, goal: float) -> Vector:
-    """The weights to move towards: the centre's, with the far clients left out if they can be.
+def _safe_end(split: Split, witness: Witness, goal: float) -> tuple[Vector, float]:
+    """The weights to move towards, and their ratio: the centre's, if possible without the far ones.
 
     A client's standing from earlier rounds is kept, even if the ratio then misses the goal.
     """
@@ -175,25 +173,18 @@ def _safe_end(split: Split, witness: Witness, goal: float) -> Vector:
     everyone = witness.weights * problem.standing[split.close]
     only_live = everyone * problem.live[split.close]
     only_live /= only_live.sum()
-    return only_live if witness.ratio(only_live) <= goal else everyone / everyone.sum()
-
-
-def _mixed(witness: Witness, weights: Vector, safe: Vector, goal: float) -> Vector:
-    """The mix nearest `weights` whose ratio is within `goal`, or at least as good as `safe`'s."""
-    goal, low, high = max(goal, witness.ratio(safe)), 0.0, 1.0
-    for _ in range(_BISECTIONS):  # The bound is convex in the share of `safe`.
-        share = (low + high) / 2
-        if witness.ratio((1 - share) * weights + share * safe) <= goal:
-            high = share
-        else:
-            low = share
-    return (1 - high) * weights + high * safe
+    if (ratio := witness.ratio(only_live)) <= goal:
+        return only_live, ratio
+    everyone /= everyone.sum()
+    return everyone, witness.ratio(everyone)
 
 
 def _best_proof(split: Split, weights: Vector, found: list[Witness]) -> Proof:
-    ratio = min(witness.ratio(weights) for witness in found)
+    # With no client to spare there is one set, and equal weights give its mean whatever its spread.
+    is_exact = not (split.spare or np.ptp(weights))
+    ratio = 0.0 if is_exact else min(witness.ratio(weights) for witness in found)
     return split.proof(weights, ratio, max(witness.least_spread for witness in found))
 
 
 def _is_cheap(crowd: Crowd) -> bool:
-    return min(crowd.points.shape) <= _CHEAP_CHECK
+    return bool(min(crowd.points.shape) <= _CHEAP_CHECK)

@@ -1,41 +1,35 @@
-"""The moment relaxation of systems A and B, in cvxpy. docs/method.md derives it.
+"""The moment relaxation of the paper's systems A and B, which bounds the covariances.
 
 W_j says that row j is kept, and U_i = Σ_{j in batch i} W_j / m_i that client i is. The variable
-is M = Ẽ[W Wᵀ]. System A is the case of one row per client, where U = W.
+is M = Ẽ[W Wᵀ]. System A is the case of one row per client, where U = W. docs/method.md derives it.
 """
-
-from functools import lru_cache
-from threading import Lock
 
 import cvxpy
 import numpy as np
 
-from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.estimation.sos.conic import cp, solve_roughly
+from fedrobust.estimation.arrays import Indices, Matrix, Vector
+from fedrobust.estimation.sos.conic import ROUGH_TOLERANCE, cp, solve_accurately, solve_roughly
 
-_TOLERANCE = 1e-3
+_ACCURATE_ROWS = 30  # Up to here the accurate solver takes seconds at most.
 _DIGITS = 5  # SCS would blow rounding noise in its input up to its tolerance.
-_MAX_ITERATIONS = 2500
-_DRIFT = 1.0  # the price of moving the mean, beside that of moving the weights
-_CACHED_ROWS = 40  # Larger programs compile in a fraction of their solving time, and are big.
 
 
 class Relaxation:
-    """A compiled program for one shape of data. Hold `lock` from `load` to the last solve."""
+    """The program for some points, in batches of `sizes` rows of which `clean` are kept."""
 
     def __init__(
-        self, sizes: tuple[int, ...], clean: tuple[int, ...], honest: int, width: int, pooled: bool
+        self, points: Matrix, sizes: Indices, clean: Indices, honest: int, pooled: bool
     ) -> None:
         """With `pooled`, the second bound is on within plus between, as in the paper."""
-        self.lock = Lock()
-        rows = sum(sizes)
+        points = points.round(_DIGITS)
+        rows, width = points.shape
         member = np.repeat(np.eye(len(sizes)), sizes, axis=1)  # (clients, rows)
-        average = member / np.array(clean)[:, None]
+        average = member / clean[:, None]
         self._share = share = average.sum(axis=0) / honest  # of the estimate, for a kept row
 
-        moments = cp.Variable((rows, rows), PSD=True)
-        self._kept = kept = cp.diag(moments)
-        constraints = _moment_constraints(moments, member, average, honest)
+        self.moments = moments = cp.Variable((rows, rows), PSD=True)
+        kept = cp.diag(moments)
+        constraints = moment_constraints(moments, member, average, honest)
 
         # The covariances are Xᵀ L X for these L, which are linear in M.
         of_means = cp.multiply(average.T @ average / honest, moments)
@@ -44,30 +38,26 @@ class Relaxation:
         forms = [of_means - of_mean]
         if rows > len(sizes):
             forms.append(of_rows - (of_mean if pooled else of_means))
-        self._points = points = cp.Parameter((rows, width))
         self._bounds = bounds = cp.Variable(len(forms))
         for index, form in enumerate(forms):
-            half = cp.Variable((rows, width))  # One factor at a time keeps X a parameter.
+            half = cp.Variable((rows, width))  # One factor at a time keeps the constraints sparse.
             constraints += [half == form @ points, points.T @ half << bounds[index] * np.eye(width)]
 
-        # Both steps are one problem, so that the second starts from the first one's solution.
+        # Both steps are one problem, so that SCS starts the second from the first one's solution.
         self._prices, self._limited = cp.Parameter(len(forms)), cp.Parameter((2, len(forms)))
         self._limits, self._pull = cp.Parameter(2), cp.Parameter(rows)
         self._stiffness = cp.Parameter(nonneg=True)
-        # No weight may exceed 1/k, so the target's excess must go somewhere. Nearness of the
-        # weights alone would deal it out evenly, to attackers too; the mean has to stay near.
+        # No weight may exceed 1/k, so the target's excess must go somewhere. Near weights alone
+        # would deal it out evenly, to attackers too, so the mean has to stay near as well.
         drift = cp.Variable(width)
         constraints.append(drift == points.T @ cp.multiply(share / share.mean(), kept))
-        squares = cp.sum_squares(kept) + _DRIFT * cp.sum_squares(drift)
+        squares = cp.sum_squares(kept) + cp.sum_squares(drift)
         distance = self._stiffness * squares - 2 * self._pull @ kept
         self._problem = cp.Problem(
             cp.Minimize(self._prices @ bounds + distance),
             [*constraints, self._limited @ bounds <= self._limits],
         )
-        self._is_warm = False
-
-    def load(self, points: Matrix) -> None:
-        self._points.value, self._is_warm = points.round(_DIGITS), False
+        self._is_solved = False
 
     def least(self, prices: Vector) -> float:
         """The least value of prices · (the bounds on the covariances)."""
@@ -83,23 +73,20 @@ class Relaxation:
         self._pull.value = (target / self._share).round(_DIGITS)
         if not self._solve(np.resize(limited, self._limited.shape), np.resize(limits, 2)):
             return None
-        kept = np.asarray(self._kept.value)
-        return np.asarray(np.where(kept > 5 * _TOLERANCE, np.minimum(kept, 1), 0) * self._share)
+        kept = np.asarray(self.moments.value.diagonal())
+        return np.asarray(
+            np.where(kept > 5 * ROUGH_TOLERANCE, np.minimum(kept, 1), 0) * self._share
+        )
 
     def _solve(self, limited: Matrix, limits: Vector) -> bool:
         self._limited.value, self._limits.value = limited.round(_DIGITS), limits.round(_DIGITS)
-        self._is_warm = solve_roughly(
-            self._problem,
-            warm_start=self._is_warm,
-            eps_abs=_TOLERANCE,
-            eps_rel=_TOLERANCE,
-            max_iters=_MAX_ITERATIONS,
-            ignore_dpp=len(self._share) > _CACHED_ROWS,
-        )
-        return self._is_warm
+        if len(self._share) <= _ACCURATE_ROWS:
+            return solve_accurately(self._problem)
+        self._is_solved = solve_roughly(self._problem, is_warm=self._is_solved)
+        return self._is_solved
 
 
-def _moment_constraints(
+def moment_constraints(
     moments: cvxpy.Variable, member: Matrix, average: Matrix, honest: int
 ) -> list[cvxpy.Constraint]:
     """What W² = W, U·W = W and Σ U = k imply for M."""
@@ -117,13 +104,3 @@ def _moment_constraints(
     extended = cp.bmat([[np.ones((1, 1)), column.T], [column, moments]])
     stacked = np.vstack(events)
     return [*constraints, cp.upper_tri(stacked @ extended @ stacked.T) >= 0]
-
-
-_cached = lru_cache(maxsize=16)(Relaxation)
-
-
-def relaxation(
-    sizes: tuple[int, ...], clean: tuple[int, ...], honest: int, width: int, pooled: bool
-) -> Relaxation:
-    build = _cached if sum(sizes) <= _CACHED_ROWS else Relaxation
-    return build(sizes, clean, honest, width, pooled)

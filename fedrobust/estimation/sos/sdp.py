@@ -1,4 +1,12 @@
-"""Solve the moment relaxation in two steps, and say where that is affordable."""
+"""Run the two semidefinite programs on a problem, and check what they return.
+
+Across clients, `minimax` determines the weights. Where samples must be dropped or the paper's
+bounds met, `relaxation` comes first, in two steps: find the least variances, and then, among the
+weights that come close to them, those nearest the filter's. The bare minimiser would throw away as
+many samples as it may, poisoned or not.
+
+Both are imported late, since cvxpy takes a second to load.
+"""
 
 import numpy as np
 
@@ -11,12 +19,14 @@ from fedrobust.estimation.sos.paper_bounds import Bounds
 from fedrobust.estimation.sos.proof import Proof, find_witness, split_off_remote
 
 _MAX_CLIENTS, _MAX_SAMPLES = 40, 64  # docs/performance.md has the timings behind these.
-_SLACK = 2.0  # With less, an attacker near the centre has useful honest clients dropped.
-_POOR = 3.0
+# In the least variances: how large the second step may let them be. With less, poison near the
+# centre has useful samples dropped.
+_SLACK = 2.0
+_POOR = 3.0  # in the variances of a feasible subset: weights worse than this are a solver's failure
 
 
 class SolverFailed(Exception):
-    """SCS gave no answer."""
+    """The SDP gave no usable answer."""
 
 
 def check_size(table: Table) -> None:
@@ -38,7 +48,7 @@ def minimax_proof(start: Weighting) -> Proof:
     goal = tuning.PROVEN_RATIO * start.problem.best_ratio
     witness = find_witness(split, goal)
     try:
-        from fedrobust.estimation.sos.minimax import solve_minimax  # cvxpy is slow to import.
+        from fedrobust.estimation.sos.minimax import solve_minimax
 
         weights, ratio = solve_minimax(witness)
     except Exception as error:  # cvxpy raises many kinds, and the round must go on.
@@ -58,41 +68,39 @@ def solve_sdp(target: Weighting, bounds: Bounds | None = None) -> Weighting:
     subset = _heaviest_subset(target)
     if subset.rows.astype(bool).sum() == problem.live_rows.sum():
         return subset  # The constraints leave no choice.
-    # Judged by the subset, which is feasible: SCS's status is no evidence.
+    # Judged by the subset, which is feasible: a solver's status is no evidence.
     reference = _cost(subset)
     if not reference:
         return subset
     try:
-        answer = _run_scs(target, reference, bounds)
-    except Exception as error:  # cvxpy and SCS raise many kinds, and the round must go on.
-        raise SolverFailed(f"SCS failed ({type(error).__name__}: {error})") from error
+        answer = _run_relaxation(target, reference, bounds)
+    except Exception as error:  # cvxpy raises many kinds, and the round must go on.
+        raise SolverFailed(f"the SDP failed ({type(error).__name__}: {error})") from error
     if answer is None:
-        raise SolverFailed("SCS found no solution")
+        raise SolverFailed("the SDP found no solution")
     if bounds is None and not _cost(answer) <= _POOR * (1 + problem.costs[0]) * reference:
-        raise SolverFailed("SCS returned poor weights")
+        raise SolverFailed("the SDP returned poor weights")
     return answer
 
 
-def _run_scs(target: Weighting, reference: float, bounds: Bounds | None) -> Weighting | None:
-    from fedrobust.estimation.sos.relaxation import relaxation  # cvxpy takes a second to import.
+def _run_relaxation(target: Weighting, reference: float, bounds: Bounds | None) -> Weighting | None:
+    from fedrobust.estimation.sos.relaxation import Relaxation
 
     problem = target.problem
     clients, rows = _canonical_order(problem)
     sizes = group_sums(problem.live_rows, problem.cloud.sizes).astype(np.intp)[clients]
     prices = np.array(problem.costs[: 1 + (len(rows) > len(clients))])
     points = _principal_coordinates(problem.cloud.points[rows], target.rows[rows])
-    unit = reference / prices.sum()  # SCS's tolerance is absolute, so the bounds should be near 1.
-    shape = tuple(sizes.tolist()), tuple(problem.clean[clients].tolist())
-    program = relaxation(*shape, problem.honest, points.shape[1], bounds is not None)
-    with program.lock:
-        program.load(points / unit**0.5)
-        if bounds is None:
-            prices /= prices.sum()
-            limited, limits = prices[None], np.array([_SLACK * program.least(prices) + 1e-3])
-        else:  # No variance exceeds the sum of squares, and SCS takes no infinity.
-            limits = np.minimum(bounds[: len(prices)], (points**2).sum()) / unit
-            limited = np.eye(len(prices))
-        weights = program.nearest(target.rows[rows], limited, limits)
+    unit = reference / prices.sum()  # Tolerances are absolute, so the bounds should be near 1.
+    clean, is_pooled = problem.clean[clients], bounds is not None
+    program = Relaxation(points / unit**0.5, sizes, clean, problem.honest, is_pooled)
+    if bounds is None:
+        prices /= prices.sum()
+        limited, limits = prices[None], np.array([_SLACK * program.least(prices) + 1e-3])
+    else:  # No variance exceeds the sum of squares, and the solvers take no infinity.
+        limits = np.minimum(bounds[: len(prices)], (points**2).sum()) / unit
+        limited = np.eye(len(prices))
+    weights = program.nearest(target.rows[rows], limited, limits)
     if weights is None or not 0.9 < weights.sum() < 1.1:
         return None
     return _weighting(problem, rows, weights)
@@ -114,7 +122,7 @@ def _heaviest_subset(target: Weighting) -> Weighting:
 
 
 def _canonical_order(problem: Problem) -> tuple[Indices, Indices]:
-    """Live clients and their rows, by distance. SCS stops early, so order would show."""
+    """Live clients and their rows, by distance. Otherwise their order would show in the answer."""
     cloud, live = problem.cloud, problem.live_rows
     squares = ((cloud.points - cloud.points[live].mean(axis=0)) ** 2).sum(axis=1) * live
     totals = group_sums(squares, cloud.sizes)
@@ -124,6 +132,7 @@ def _canonical_order(problem: Problem) -> tuple[Indices, Indices]:
 
 
 def _principal_coordinates(points: Matrix, weights: Matrix) -> Matrix:
+    """The points in as few coordinates as hold them, the same for any rotation of the input."""
     centred = points.astype(np.float64) - weights @ points
     axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
     signs = np.sign(np.arange(len(points)) ** 0.5 @ axes)

@@ -20,6 +20,7 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
 
 _SUM_ROUNDING = 1e-12  # relative: what this module's own sums may be off by
+_MIX_MARGIN = 1e-4  # added to the share of the safe weights, so that rounding cannot undo a step
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,31 @@ class Witness:
 
     def ratio(self, estimate: Vector) -> float:
         """A bound on the ratio of the mean that has the weights `estimate`."""
-        points, change = self.crowd.points, estimate - self.weights
-        shift = change.astype(points.dtype) @ points
-        nearer = 2 * self._scatter.project(shift[:, None])[:, 0] - float(shift @ shift)
-        rounding = 2 * self._noise * float(change @ (change / self.weights))
-        return math.sqrt(self.per_variance(self._offsets - nearer + rounding))
+        return math.sqrt(self.per_variance(self._squared_errors(estimate)))
+
+    def least_mix(self, estimate: Vector, safe: Vector, goal: float) -> Vector:
+        """The weights nearest `estimate`, on the way to `safe`, with a ratio within `goal`.
+
+        `safe` itself must be within it. Each set's bound is a parabola in the share of `safe`, so
+        the share is raised to where the worst set's parabola crosses the goal, until none is over.
+        """
+        if not self.least_spread:
+            return safe
+        start, middle, end = (
+            self._squared_errors(weights) - goal**2 * self._variances
+            for weights in (estimate, (estimate + safe) / 2, safe)
+        )
+        parabolas = np.array([2 * (start - 2 * middle + end), 4 * middle - 3 * start - end, start])
+        share, honest = 0.0, self.crowd.honest
+        while True:
+            excesses = np.array([share**2, share, 1]) @ parabolas
+            a, b, c = parabolas[:, np.argpartition(-excesses, honest - 1)[:honest]].sum(axis=1)
+            if (a * share + b) * share + c <= 0:
+                return (1 - share) * estimate + share * safe
+            crossing = 2 * c / (math.sqrt(max(b * b - 4 * a * c, 0)) - b)
+            share = max(crossing, share) + _MIX_MARGIN
+            if not share < 1:
+                return safe
 
     def per_variance(self, values: Vector) -> float:
         """A bound on the mean of `values` over S, divided by S's squared spread, for every S."""
@@ -64,6 +85,13 @@ class Witness:
     def level(self) -> float:
         """L, with an allowance for rounding."""
         return top_eigenvalue_bound(self._scatter) + 2 * self._noise
+
+    def _squared_errors(self, estimate: Vector) -> Vector:
+        """The aᵢ + sᵢ. Their mean over S bounds the estimate's squared distance from S's mean."""
+        points, change = self.crowd.points, estimate - self.weights
+        shift = change.astype(points.dtype) @ points
+        nearer = 2 * self._scatter.project(shift[:, None])[:, 0] - float(shift @ shift)
+        return self._offsets - nearer + 2 * self._noise * float(change @ (change / self.weights))
 
     @cached_property
     def _scatter(self) -> Scatter:

@@ -1,84 +1,57 @@
+"""What `solver="sdp"` returns, and how it fails."""
+
+import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import cvxpy
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from fedrobust import SoSA, SoSB
+from fedrobust.estimation.sos import minimax
 from fedrobust.estimation.sos.relaxation import Relaxation
-from tests.estimation.answers import (
-    attacked,
-    clean_choices,
-    error_in_spreads,
-    spread,
-    subsets,
-    within_spread,
-)
+from tests.estimation.answers import attacked, best_ratio, error_in_spreads, true_ratio
 
 
-def least_bound(points, sizes, clean, honest, prices):
-    program = Relaxation(sizes, clean, honest, points.shape[1], pooled=False)
-    program.load(points - points.mean(axis=0))
-    return program.least(np.array(prices))
+@pytest.mark.parametrize("distance", [0, 3, 10, 100])
+@pytest.mark.parametrize("dimension", [1, 20])
+def test_its_ratio_is_within_the_best_possible_and_near_the_truth(dimension, distance):
+    updates, _ = attacked(1, 10, 2, dimension, distance)
+    estimate = SoSA(solver="sdp")(updates)
+    ratio, truth = estimate.certificate.ratio, true_ratio(estimate.mean, updates, 8)
+    assert estimate.solver == "sdp" and truth <= ratio <= 1.2 * truth
+    assert ratio <= min(1.002 * best_ratio(10, 8), 1.002 * SoSA()(updates).certificate.ratio)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("dimension", [2, 7])
-def test_the_least_bound_is_at_most_the_best_subsets_and_not_vacuous(seed, dimension):
-    updates, _ = attacked(seed, 8, 2, dimension, 4)
-    best = min(spread(subset) ** 2 for subset in subsets(updates, 6))
-    assert 0.5 * best <= least_bound(updates, (1,) * 8, (1,) * 8, 6, [1.0]) <= 1.01 * best
+def test_in_one_dimension_no_other_estimate_has_a_smaller_ratio():
+    updates, _ = attacked(2, 7, 2, 1, 4)
+    estimate = SoSA(0.25, "sdp")(updates)
+    least = min(true_ratio(guess, updates, 5) for guess in estimate.mean + np.linspace(-1, 1, 81))
+    assert estimate.certificate.ratio == pytest.approx(least, rel=0.01)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_so_it_is_for_batches(seed):
-    batches = np.random.default_rng(seed).standard_normal((4, 4, 2))
-    best = min(
-        0.3 * spread(np.mean(choice, axis=1)) ** 2 + 0.7 * within_spread(choice) ** 2
-        for choice in clean_choices(batches, 3, [3] * 4)
-    )
-    least = least_bound(batches.reshape(16, 2), (4,) * 4, (3,) * 4, 3, [0.3, 0.7])
-    assert 0.5 * best <= least <= 1.01 * best
+def test_its_answer_does_not_come_from_the_filter(monkeypatch):
+    updates, _ = attacked(0, 10, 2, 5, 3)
+    before = SoSA(solver="sdp")(updates).mean, SoSA()(updates).mean
+    monkeypatch.setattr("fedrobust.estimation.tuning.SHRINK_BASE", 0.2)
+    assert np.allclose(SoSA(solver="sdp")(updates).mean, before[0], atol=1e-3)
+    assert not np.allclose(SoSA()(updates).mean, before[1], atol=1e-2)
 
 
-def moments_of_subsets(marginals):
-    """E[W Wᵀ] under systematic sampling, a real distribution with these marginals."""
-    ends = np.append(0, np.cumsum(marginals))
-    cuts = np.unique(np.append(ends % 1, 1))
-    kept = np.diff(np.floor(ends - (cuts[1:] + cuts[:-1])[:, None] / 2))
-    return (kept.T * np.diff(cuts)) @ kept
+@pytest.mark.parametrize("field", ["directions", "sizes", "both_in", "only_first", "both_out"])
+@pytest.mark.parametrize("factor", [0, 0.9, -1])
+def test_wrong_dual_variables_never_give_a_false_ratio(monkeypatch, field, factor):
+    def solve(*args):
+        weights, multipliers = real(*args)
+        return weights, replace(multipliers, **{field: factor * getattr(multipliers, field)})
 
-
-@pytest.mark.parametrize("distance", [0, 2, 5, 1e3])
-def test_the_spectral_weights_satisfy_the_constraints(distance):
-    updates, _ = attacked(1, 12, 2, 5, distance)
-    estimate = SoSA(1 / 6, "spectral")(updates)
-    size = int(1 / estimate.weights.max() + 1e-9)
-    kept = size * estimate.weights
-    moments = moments_of_subsets(kept)
-    assert size >= 12 - 2 * 2 - 1
-    assert np.allclose(moments.diagonal(), kept) and np.allclose(moments.sum(axis=1), size * kept)
-    assert np.linalg.eigvalsh(moments)[0] > -1e-9 and moments.min() > -1e-9
-    assert (moments <= kept + 1e-9).all() and (moments >= kept + kept[:, None] - 1 - 1e-9).all()
-    covariance = updates.T @ (size * np.diag(kept) - moments) @ updates / size**2
-    assert np.linalg.eigvalsh(covariance)[-1] <= estimate.certificate.spread**2 + 1e-6
-
-
-def test_the_cap_on_weights_hardly_moves_the_mean():
-    gaps = []
-    for seed in range(8):
-        updates, honest = attacked(seed, 12, 2, 3, 3)
-        sdp, spectral = (SoSA(1 / 6, solver)(updates) for solver in ("sdp", "spectral"))
-        assert sdp.solver == "sdp" and sdp.weights.max() < 0.101 < spectral.weights.max()
-        gaps.append(np.linalg.norm(sdp.mean - spectral.mean) / spread(honest))
-    assert np.mean(gaps) < 0.025  # The nearest weights alone are 0.04 off.
-
-
-def test_auto_goes_by_size():
-    rng = np.random.default_rng(0)
-    assert [SoSA()(rng.random((n, 3))).solver for n in (12, 13)] == ["sdp", "spectral"]
-    assert [SoSB()(rng.random((n, 4, 3))).solver for n in (4, 5)] == ["sdp", "spectral"]
+    real, updates = minimax._solve, attacked(0, 7, 2, 2, 3)[0]
+    monkeypatch.setattr(minimax, "_solve", solve)
+    estimate = SoSA(0.25, "sdp")(updates)
+    assert true_ratio(estimate.mean, updates, 5) <= estimate.certificate.ratio
 
 
 def test_past_its_size_it_refuses_and_names_the_other_solver():
@@ -92,18 +65,12 @@ def fail(*args, **options):
     raise cvxpy.SolverError("out of order")
 
 
-def favour_the_farthest(self, target, limited, limits):
-    weights = np.zeros(len(target))
-    weights[-8:] = 1 / 8
-    return weights
-
-
 @pytest.mark.parametrize(
     ("owner", "name", "fake", "note"),
     [
         (cvxpy.Problem, "solve", fail, "out of order"),
-        (Relaxation, "nearest", favour_the_farthest, "poor weights"),
-        (Relaxation, "nearest", lambda *_: np.full(10, np.nan), "no solution"),
+        (minimax, "solve_minimax", lambda _: (np.full(10, 0.1), 9.0), "poor weights"),
+        (minimax, "solve_minimax", lambda _: (np.full(10, np.nan), np.nan), "poor weights"),
     ],
 )
 def test_a_failure_falls_back_and_says_so(monkeypatch, owner, name, fake, note):
@@ -114,14 +81,42 @@ def test_a_failure_falls_back_and_says_so(monkeypatch, owner, name, fake, note):
     assert error_in_spreads(estimate.mean, honest) < 1
 
 
-def test_an_earlier_solve_leaves_no_trace():
-    first, second = (attacked(seed, 9, 2, 4, 2)[0] for seed in range(2))
-    before = SoSA(solver="sdp")(first).weights
-    SoSA(solver="sdp")(second)
-    assert np.array_equal(SoSA(solver="sdp")(first).weights, before)
+@pytest.mark.parametrize(
+    ("fake", "note"),
+    [
+        (lambda *_: np.tile([0, 0, 0, 0.25], 4), "poor weights"),  # Rows come nearest first.
+        (lambda *_: np.full(16, np.nan), "no solution"),
+    ],
+)
+def test_so_does_a_failure_on_the_samples(monkeypatch, fake, note):
+    batches = np.random.default_rng(0).standard_normal((4, 4, 2))
+    batches[:, 0] += 6 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    monkeypatch.setattr(Relaxation, "nearest", fake)
+    estimate = SoSB(0.2, 0.25, "sdp")(batches)
+    assert estimate.solver == "spectral" and note in estimate.notes[0]
+    assert np.linalg.norm(estimate.mean) < 1
 
 
-def test_cvxpy_loads_only_when_the_sdp_runs():
-    code = "import fedrobust, sys; fedrobust.SoSA()([[i] for i in range(20)]); print(*sys.modules)"
+@pytest.fixture
+def ctrl_c_raises():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_during_a_solve_is_not_a_failure_to_recover_from(monkeypatch, ctrl_c_raises):
+    monkeypatch.setattr(cvxpy.Problem, "solve", lambda *_, **__: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        SoSA(solver="sdp")(attacked(0, 10, 2, 4, 3)[0])
+
+
+def test_nor_is_one_that_scs_caught(monkeypatch, ctrl_c_raises):
+    monkeypatch.setattr(SCS, "solve_via_data", lambda *_, **__: {"info": {"status_val": -5}})
+    with pytest.raises(KeyboardInterrupt):
+        SoSB(solver="sdp")(np.random.default_rng(0).standard_normal((4, 8, 2)))
+
+
+def test_cvxpy_loads_only_when_the_sdp_is_asked_for():
+    code = "import fedrobust, sys; fedrobust.SoSA()([[i] for i in range(5)]); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "fedrobust" in modules and "cvxpy" not in modules
