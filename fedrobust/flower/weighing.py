@@ -22,7 +22,7 @@ from fedrobust.flower.screening.npy import Layer
 from fedrobust.flower.settings import Aggregator
 from fedrobust.reporting.report import NodeId
 
-_MOST_COMPARED = 32  # doubted replies a round; comparing all pairs of thousands would be slow
+_MOST_COMPARED = 32  # replies a round; comparing all pairs of thousands would be slow
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ def survey_replies(
     return Surveyed(aggregator, batches, trusted, origins, cloud)
 
 
+@np.errstate(all="ignore")  # Hostile sizes overflow to infinity, which is as good a size as any.
 def weigh_replies(
     surveyed: Surveyed, known: Knowledge, memory: Memory | None, turnout: Turnout
 ) -> Weighed:
@@ -88,12 +89,11 @@ def weigh_replies(
         if fraction < 1:
             estimate = conclude(solution, shortened=(origin, fraction))
 
-    weights, doubted = np.zeros(len(usable)), np.zeros_like(usable)
+    weights, examined = np.zeros(len(usable)), np.zeros_like(usable)
     apart, hostile = np.full((2, len(usable)), np.nan)
-    weights[rows], doubted[usable] = estimate.weights, advice.doubted | (advice.sizes > LARGE[0])
-    with np.errstate(all="ignore"):  # Hostile rows may overflow.
-        apart[rows] = _apart(solution.weighting)
-        hostile[rows] = _hostility(solution.weighting, doubted[rows], advice.ruler)
+    weights[rows], examined[usable] = estimate.weights, advice.doubted | (advice.sizes > LARGE[0])
+    apart[rows] = _apart(solution.weighting)
+    hostile[rows] = _hostility(solution.weighting, examined[rows], advice.ruler)
     outcome = Outcome(weights[usable], apart[usable], hostile[usable], fraction < 1)
     memory.learn(replies, advice, outcome)
     return Weighed(estimate, scales, weights, standing == 0)
@@ -129,10 +129,7 @@ def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask, Vector
 def _distances(mean: Vector, origin: list[Layer]) -> Vector:
     """How far each layer of a flat model lies from `origin`."""
     layers = np.split(mean, np.cumsum([layer.size for layer in origin[:-1]], dtype=np.intp))
-    with np.errstate(over="ignore"):
-        return np.array(
-            [_norm(layer - start.ravel()) for layer, start in zip(layers, origin, strict=True)]
-        )
+    return np.array([_norm(a - b.ravel()) for a, b in zip(layers, origin, strict=True)])
 
 
 def _norm(step: Layer) -> float:
@@ -149,9 +146,9 @@ def _apart(weighting: Weighting) -> Vector:
     return np.where(in_range, np.sqrt(np.maximum(squares, 0)), np.inf)
 
 
-def _hostility(weighting: Weighting, doubted: Mask, ruler: Ruler | None) -> Vector:
-    """The `hostility` of some of the doubted clients, and NaN for all others."""
-    found, rows = np.full(len(doubted), np.nan), np.flatnonzero(doubted)[:_MOST_COMPARED]
+def _hostility(weighting: Weighting, examined: Mask, ruler: Ruler | None) -> Vector:
+    """The `hostility` of the first few examined clients, and NaN for all others."""
+    found, rows = np.full(len(examined), np.nan), np.flatnonzero(examined)[:_MOST_COMPARED]
     if ruler is not None:
         origin = weighting.problem.cloud.landmarks[ruler.origin]
         steps = weighting.batch_means[rows] - origin

@@ -15,10 +15,9 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
-from fedrobust.flower.memory import steps
 from fedrobust.flower.memory.alert import Alert
 from fedrobust.flower.memory.records import Records, evidence, ramp
-from fedrobust.flower.memory.steps import RecentSizes, Ruler
+from fedrobust.flower.memory.steps import RecentSizes, Ruler, first_ruler
 from fedrobust.flower.memory.structure import Structure
 from fedrobust.flower.memory.vote import Turnout, Vote
 from fedrobust.flower.screening.inbox import RoundSkipped
@@ -36,7 +35,6 @@ _GROWN = 2.0  # size from which a reply backs the view that all nodes take longe
 
 _DOUBTED = 0.5  # standing below which a reply counts as doubted
 _ROUNDS_TO_FOLLOW = 3  # a change of size that the nodes agree on is followed in this round
-_SMALLER_REPLIES = 0.3  # quantile of a first round's sizes that attackers are unlikely to reach
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,18 @@ class Replies:
     vouched: Mask
     turnout: Turnout
 
+    @property
+    def allowance(self) -> Vector:
+        """A node with more examples takes more local steps, and so may go this much further."""
+        return np.maximum(self.shares, 1)
+
+    def sizes(self, ruler: Ruler) -> Vector:
+        return ruler.size(self.distances[:, ruler.origin]) / self.allowance
+
+    def among(self, which: Mask) -> dict[NodeId, Matrix]:
+        """The distances of some of the replies, by node."""
+        return {self.nodes[row]: self.distances[row] for row in np.flatnonzero(which)}
+
 
 @dataclass(frozen=True)
 class Advice:
@@ -57,11 +67,10 @@ class Advice:
 
     standing: Vector  # for each reply, from 0 (kept out) to 1 (left to the aggregator)
     sizes: Vector  # in usual replies; 1 if nothing is known
-    doubted: Mask
+    doubted: Mask  # whether or not they are held back
     ruler: Ruler | None = None
     limit: float = np.inf  # on the step, by `ruler`
     is_disputed: bool = False  # most replies have grown, and it is not yet known who is right
-    is_first: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,7 +93,7 @@ class Memory:
         self._layers: dict[str, int] = {}
         self._sizes, self._records, self._alert = RecentSizes(), Records(), Alert()
         self._growth = Vote(_ROUNDS_TO_FOLLOW)
-        self._false_starts = 0  # rounds whose step was limited before anything was known
+        self._grown: dict[NodeId, Matrix] = {}  # the replies that back the open vote on growth
 
     @property
     def nodes(self) -> set[NodeId]:
@@ -99,70 +108,70 @@ class Memory:
     def expect(self, layers: dict[str, int]) -> None:
         """Name the round's measured layers and their widths. Sizes of other layers are no guide."""
         if layers != self._layers:
-            self._layers, self._sizes = dict(layers), RecentSizes()
+            self._layers, self._sizes, self._grown = dict(layers), RecentSizes(), {}
+            self._growth.close()
 
     def advise(self, replies: Replies) -> Advice:
-        """Each reply's standing, and the limit on the step."""
-        ruler, neutral = self._sizes.ruler(replies.widths), np.ones(len(replies.nodes))
-        if ruler is None:
+        """Each reply's standing, and the limit on the step. May raise `RoundSkipped`."""
+        self._follow_growth(replies)
+        if (ruler := self._sizes.ruler(replies.widths)) is None:
             return self._first_advice(replies)
-        # A node with more examples takes more local steps, and so goes further.
-        allowance = np.maximum(replies.shares, 1)
-        sizes = ruler.size(replies.distances[:, ruler.origin]) / allowance
+        sizes = replies.sizes(ruler)
         spared = replies.vouched | (self._alert.harmless(replies.nodes) & (sizes <= _ABSURD))
         by_record = np.maximum(self._records.standing(replies.nodes), spared)
-        voters = [node for node, each in zip(replies.nodes, by_record, strict=True) if each > 0]
-        grown = _pick(replies.nodes, (by_record > 0) & (sizes > _GROWN))
-        if voters and self._growth.carries(grown, voters, replies.turnout):
-            self._sizes.clear()
-            ruler, sizes = None, neutral
         by_size = np.maximum(1 - ramp(sizes, _FADE), replies.vouched)
-        doubted = by_size * by_record < _DOUBTED
+        doubted, standing = by_size * by_record < _DOUBTED, np.ones(len(sizes))
         if not replies.turnout.is_sample:
-            return Advice(neutral, sizes, doubted)
+            return Advice(standing, sizes, doubted)
 
         budget = most_corrupt(self._epsilon, len(doubted))
         self._alert.note_round(exceeds_epsilon=bool(doubted.sum() > budget))
-        is_outvoted = 2 * doubted.sum() >= len(doubted)
-        if not is_outvoted:
-            fade = _FADE_ON_ALERT if self._alert.is_on else _FADE
-            by_size = np.maximum(1 - ramp(sizes, fade), spared)
         limit = max(_STEP_LIMIT, sizes[replies.vouched].max(initial=0))
-        if not (is_outvoted or self._alert.is_on or (sizes[~spared] > _ABSURD).any()):
-            by_size = by_record = neutral
-        elif not by_record.any():
-            self._records.update(replies.nodes, 1 - by_size)
-            self.changes.append("held back every node for its record")
+        if 2 * doubted.sum() >= len(doubted):
+            if not (by_size * by_record).any():  # Perhaps all have jumped, so go a little way.
+                by_size, limit = np.ones(len(sizes)), _BLIND_LIMIT
+            standing = self._hold_back(replies, by_size, by_record)
+        elif self._alert.is_on or (sizes[~spared] > _ABSURD).any():
+            fade = _FADE_ON_ALERT if self._alert.is_on else _FADE
+            standing = self._hold_back(
+                replies, np.maximum(1 - ramp(sizes, fade), spared), by_record
+            )
+        if not standing.any():
+            self._records.update(replies.nodes, ramp(sizes, _FADE))
             raise RoundSkipped("only nodes with a bad record replied")
-        elif not (by_size * by_record).any():  # Perhaps all have jumped, so go a little way along.
-            by_size, limit = neutral, _BLIND_LIMIT
-        self._explain(replies.nodes, by_size < 1, "whose replies are far larger than usual")
-        self._explain(replies.nodes, (by_record < 1) & (by_size == 1), "for their record")
-        standing = by_size * by_record
-        limit *= float(np.average(allowance, weights=standing * replies.shares))
+        limit *= float(np.average(replies.allowance, weights=standing * replies.shares))
         return Advice(standing, sizes, doubted, ruler, limit, self._growth.rounds > 0)
+
+    def _follow_growth(self, replies: Replies) -> None:
+        """Take up a new usual size, once the nodes agree that their steps have grown."""
+        if (ruler := self._sizes.ruler(replies.widths)) is None:
+            return
+        grown = replies.among(replies.sizes(ruler) > _GROWN)
+        self._grown |= grown
+        if self._growth.carries(grown, replies.nodes, replies.turnout):
+            self._sizes.replace(self._grown)
+        if not self._growth.rounds:
+            self._grown = {}
 
     def _first_advice(self, replies: Replies) -> Advice:
         """With no past to go by, the round's own smaller replies limit the step."""
         neutral = np.ones(len(replies.nodes))
-        are_models = steps.are_models(steps.lower_median(replies.distances), replies.widths)
-        origin = steps.CURRENT if are_models else steps.ZERO
-        moved = replies.distances[replies.distances[:, origin].any(axis=1)]
-        if (
-            not (replies.turnout.is_sample and len(moved))
-            or self._false_starts >= _ROUNDS_TO_FOLLOW
-        ):
+        ruler = (
+            first_ruler(replies.distances, replies.widths) if replies.turnout.is_sample else None
+        )
+        if ruler is None:
             return Advice(neutral, neutral, neutral < 1)
-        smaller = np.sort(moved, axis=0)[max(int(_SMALLER_REPLIES * len(moved)) - 1, 0)]
-        ruler = steps.make_ruler(origin, smaller, replies.widths)
-        limit = _FIRST_LIMIT * float(replies.shares.max() / np.sort(replies.shares)[0])
-        return Advice(neutral, neutral, neutral < 1, ruler, limit, is_first=True)
+        limit = _FIRST_LIMIT * float(replies.shares.max() / replies.shares.min())
+        return Advice(neutral, replies.sizes(ruler), neutral < 1, ruler, limit)
 
-    def _explain(self, nodes: list[NodeId], which: Mask, why: str) -> None:
-        if names := [
-            node if isinstance(node, int) else quote(node) for node in _pick(nodes, which)
-        ]:
-            self.changes.append(f"held back nodes {why}: {some(names)}")
+    def _hold_back(self, replies: Replies, by_size: Vector, by_record: Vector) -> Vector:
+        for held, why in (
+            (by_size < 1, "whose replies are far larger than usual"),
+            ((by_record < 1) & (by_size == 1), "for their record"),
+        ):
+            if names := [n if isinstance(n, int) else quote(n) for n in replies.among(held)]:
+                self.changes.append(f"held back nodes {why}: {some(names)}")
+        return by_size * by_record
 
     def limit(self, advice: Advice, step: Vector) -> float:
         """The share of a step that may be taken, given its distance by layer from the origin."""
@@ -177,16 +186,11 @@ class Memory:
 
     def learn(self, replies: Replies, advice: Advice, outcome: Outcome) -> None:
         """Take in a weighed round."""
-        if advice.is_first and outcome.was_shortened:  # Its majority is no guide to what is usual.
-            self._false_starts += 1
-            return
-        self._false_starts = 0
         too_large = ramp(advice.sizes, _FADE)
         # An echo of the model, or a delta of zero, has no size to learn from.
         has_size = replies.distances.any(axis=2).all(axis=1)
         accepted = (too_large < 1) & (advice.standing > 0) & has_size
-        sizes = dict(zip(_pick(replies.nodes, accepted), replies.distances[accepted], strict=True))
-        self._sizes.add(sizes, replies.turnout.heard, replies.widths)
+        self._sizes.add(replies.among(accepted), replies.turnout.heard, replies.widths)
         if advice.is_disputed or outcome.was_shortened:
             return  # The aggregator may have sided with attackers, who could then frame the rest.
 
@@ -195,7 +199,3 @@ class Memory:
         self._records.update(replies.nodes, np.maximum(marks, too_large * (advice.standing < 1)))
         hostility = np.where(advice.sizes > _ABSURD, 1.0, outcome.hostility)
         self._alert.note_replies(replies.nodes, hostility, advice.doubted)
-
-
-def _pick(nodes: list[NodeId], which: Mask) -> list[NodeId]:
-    return [nodes[row] for row in np.flatnonzero(which)]

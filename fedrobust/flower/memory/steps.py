@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
+from fedrobust.flower.screening.inbox import RoundSkipped
 from fedrobust.reporting.report import NodeId
 
 CURRENT, ZERO = 0, 1  # the origins, in the order of the round's landmarks
@@ -22,6 +23,7 @@ _SAMPLES_KEPT = 4  # rounds' worth of different nodes whose sizes are kept
 _LEAST_KEPT = 21  # nodes; a fifth of attackers is the majority of so many once in 1,000 draws
 _MAX_AGE = 20  # rounds after which a node's sizes say nothing about the present
 _CLEARLY_NEARER = 2.0  # times nearer to the global model than to zero: the replies are models
+_SMALLER_REPLIES = 0.3  # share of a round's replies that is all but sure to hold an honest one
 _ONE_LAYER = 4.0  # a reply's size is at least that of its largest layer, divided by this
 _ROUNDING = 1e-6  # of a layer's own size: less movement is float32's noise
 _BARELY = 0.1  # of the typical layer's relative movement: most clients do not train this layer
@@ -38,13 +40,12 @@ class Ruler:
 
     def size(self, distances: Matrix) -> Vector:
         """The size of each row of distances by layer: their root mean square, in `units`."""
-        with np.errstate(over="ignore"):
-            squares = (distances / self.units) ** 2
-            overall = squares.sum(axis=-1) / self.moving
+        squares = (distances / self.units) ** 2
+        overall = squares.sum(axis=-1) / self.moving
         return np.asarray(np.sqrt(np.maximum(overall, squares.max(axis=-1) / _ONE_LAYER**2)))
 
 
-def make_ruler(origin: int, usual: Matrix, widths: Indices) -> Ruler | None:
+def _make_ruler(origin: int, usual: Matrix, widths: Indices) -> Ruler | None:
     """A ruler from the usual distances to both origins, shape (2, layers). None if none moves."""
     moves, magnitudes = usual[origin], usual[ZERO]
     moving = (moves > _ROUNDING * magnitudes) & np.isfinite(moves)
@@ -52,21 +53,40 @@ def make_ruler(origin: int, usual: Matrix, widths: Indices) -> Ruler | None:
         return None
     # A layer that is frozen, or that few clients train, has no usual distance. It borrows one: as
     # much of its own size as the others move, or, if it is all zeros, as much per entry.
-    with np.errstate(divide="ignore"):
-        share = min(float(lower_median(moves[moving] / magnitudes[moving])), _MOST_BORROWED)
+    share = min(float(_lower_median(moves[moving] / magnitudes[moving])), _MOST_BORROWED)
     moving &= moves >= _BARELY * share * magnitudes
-    per_entry = lower_median((moves / np.sqrt(widths))[moving])
+    per_entry = _lower_median((moves / np.sqrt(widths))[moving])
     borrowed = np.where(magnitudes > 0, share * magnitudes, per_entry * np.sqrt(widths))
     return Ruler(origin, np.where(moving, moves, borrowed), int(moving.sum()))
 
 
-def are_models(usual: Matrix, widths: Indices) -> bool:
-    """Whether most entries are in layers much nearer to the global model than to zero."""
-    is_nearer = usual[CURRENT] < usual[ZERO] / _CLEARLY_NEARER
-    return bool(2 * widths[is_nearer].sum() > widths[usual[ZERO] > 0].sum())
+def first_ruler(distances: Matrix, widths: Indices) -> Ruler | None:
+    """A ruler from one round's smaller replies, which even a majority of attackers cannot stretch.
+
+    Raises `RoundSkipped` if it is unclear from which origin to measure.
+    """
+    rank = max(int(_SMALLER_REPLIES * len(distances)), 1)
+    models = sum(_is_nearer(CURRENT, each, widths) for each in distances)
+    deltas = sum(_is_nearer(ZERO, each, widths) for each in distances)
+    if models >= rank and 2 * deltas >= len(distances):
+        raise RoundSkipped(
+            f"{models} replies lie near the global model and {deltas} near zero, and no earlier "
+            "round tells whether clients send models or deltas"
+        )
+    origin = CURRENT if _is_nearer(CURRENT, _lower_median(distances), widths) else ZERO
+    moved = distances[distances[:, origin].any(axis=1)]
+    if len(moved) < rank:
+        return None
+    return _make_ruler(origin, np.sort(moved, axis=0)[rank - 1], widths)
 
 
-def lower_median(values: Matrix) -> Vector:
+def _is_nearer(origin: int, distances: Matrix, widths: Indices) -> bool:
+    """Whether most entries are in layers much nearer to this origin than to the other."""
+    is_nearer = distances[origin] < distances[1 - origin] / _CLEARLY_NEARER
+    return bool(2 * widths[is_nearer].sum() > widths[distances.any(axis=0)].sum())
+
+
+def _lower_median(values: Matrix) -> Vector:
     """The median along the first axis. Of two middle values it takes the lower, the safer here."""
     return np.asarray(np.sort(values, axis=0)[(len(values) - 1) // 2])
 
@@ -88,9 +108,9 @@ class RecentSizes:
         """The ruler that the kept sizes give, if any."""
         if not self._latest:
             return None
-        usual = lower_median(np.array([each for _, each in self._latest.values()]))
+        usual = _lower_median(np.array([each for _, each in self._latest.values()]))
         # Early on, a model that began at zero can lie close to the deltas by chance.
-        return make_ruler(CURRENT if all(self._were_models) else ZERO, usual, widths)
+        return _make_ruler(CURRENT if all(self._were_models) else ZERO, usual, widths)
 
     def add(self, accepted: Mapping[NodeId, Matrix], heard: int, widths: Indices) -> None:
         """Take in a round's accepted replies, and drop the oldest."""
@@ -99,11 +119,11 @@ class RecentSizes:
             self._latest.pop(node, None)
             self._latest[node] = self._rounds, distances.copy()
         if accepted:
-            usual = lower_median(np.array(list(accepted.values())))
-            self._were_models.append(are_models(usual, widths))
+            usual = _lower_median(np.array(list(accepted.values())))
+            self._were_models.append(_is_nearer(CURRENT, usual, widths))
         kept = list(self._latest.items())[-max(_SAMPLES_KEPT * heard, _LEAST_KEPT) :]
         self._latest = {node: each for node, each in kept if self._rounds - each[0] < _MAX_AGE}
 
-    def clear(self) -> None:
-        """Forget the sizes, because all nodes have changed theirs."""
-        self._latest.clear()
+    def replace(self, grown: Mapping[NodeId, Matrix]) -> None:
+        """Keep only these replies, because the nodes have changed the size of their steps."""
+        self._latest = {node: (self._rounds, each.copy()) for node, each in grown.items()}

@@ -145,3 +145,44 @@ def test_a_vouched_node_is_never_held_back():
     run.warm_up()
     run.play(ambush(20))
     assert run.weight_of([0]) >= 0.0999 and run.weight_of(ATTACKERS[1:]) == 0
+
+
+def test_an_attacker_cannot_use_the_round_in_which_a_jump_is_followed():
+    run = federation(nodes=100)
+    run.warm_up(6, 2)
+    run.play({0: 10, 1: 10})
+    run.play({2: 10, 3: 10})
+    assert run.play({4: 10, 5: -1e6}) == pytest.approx(10, rel=0.3)
+
+
+def test_tiny_steps_in_the_first_rounds_do_not_lock_the_honest_out():
+    run = federation()
+    for node in range(4, 20):
+        run.play({node % 4: 1e-3, node: 1})
+    steps = [run.play({node: 1, node + 1: 1}) for _ in range(3) for node in range(4, 10, 2)]
+    assert steps[-1] == pytest.approx(1, abs=0.3)
+
+
+def test_a_first_round_of_near_zeros_does_not_wipe_the_model():
+    def wipe(node, layers):
+        if node in ATTACKERS:
+            layers.update({key: 1e-6 * layer for key, layer in layers.items()})
+
+    run = federation()
+    assert run.play(ambush(1), wipe) is None and "models or deltas" in run.report.skipped
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("value", [0.0, 1e-320, 1e160, -1.7e308, np.nan])
+@pytest.mark.parametrize("honest", [0, 4])
+def test_no_value_gets_a_majority_past_the_limit(value, honest):
+    def attack(node, layers):
+        if node in ATTACKERS:
+            layers.update({key: np.full_like(layer, value) for key, layer in layers.items()})
+
+    run = federation()
+    run.warm_up(2)
+    before = run.model["a.weight"]
+    run.play(ambush(1, range(6, 6 + honest)), attack)
+    assert np.abs(run.model["a.weight"] - before).max() < 0.1
+    assert run.play(dict.fromkeys(range(10, 20), 1)) == pytest.approx(1, abs=0.3)
