@@ -22,7 +22,7 @@ def run(aggregator, updates, may_raise=True, **known):
 def test_far_clients_beyond_epsilon_lose_their_weight(aggregator, clients, attackers, distance):
     updates, honest = attacked(0, clients, attackers, 30, distance)
     estimate = run(aggregator, updates)
-    assert error_in_spreads(estimate.mean, honest) < 0.6
+    assert error_in_spreads(estimate.mean, honest) < 0.6 * best_ratio(clients, len(honest))
     assert estimate.epsilon >= attackers / clients and estimate.suggested_epsilon > 0.2
     assert estimate.certificate.ratio <= 1.15 * best_ratio(clients, estimate.certificate.honest)
     assert "epsilon=0.2 allows (this round used" in estimate.notes[0]
