@@ -34,9 +34,9 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
             continue
         if quick and (epsilon, alpha, data) != (0.0, 0.0, "Gaussian"):
             continue
-        for seed, rule in product(range(1 if quick else 3), _RULES):
+        for rule in _RULES:  # One seed, on which all four meet the same data.
             cell = {"system": system, "data": data, "epsilon": epsilon, "alpha": alpha}
-            yield cell | {"seed": first_seed + seed, "rule": rule}
+            yield cell | {"seed": first_seed, "rule": rule}
 
 
 def measure(system: str, data: str, epsilon: float, alpha: float, seed: int, rule: str) -> Row:
