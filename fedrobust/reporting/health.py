@@ -7,7 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport
+import numpy as np
+
+from fedrobust.reporting.report import Metrics, NodeId, NodeSummary, RoundReport
 from fedrobust.reporting.text import counted, guarantee, some
 
 _RECENT = 10  # rounds by which the run's present state is judged
@@ -69,11 +71,27 @@ def problems(
             f"{counted(missing, 'request')} failed or went unanswered in {lately}.",
             "Read the logs of the nodes that fail, and give slow nodes a longer timeout.",
         )
+    if 2 * (alarms := sum(r.suggested_epsilon is not None for r in recent)) > len(recent):
+        yield Problem(
+            f"More nodes stood apart than ε allows in {alarms} of {lately}.",
+            "If the nodes that stand apart have very different data, vouch for them. If they may "
+            'be attackers, raise epsilon or set it to "auto".',
+        )
     if failed := sum(report.verified is False for report in recent):
         yield Problem(
             f"The aggregate failed the test on your trusted samples in {failed} of {lately}.",
             "Check that the trusted samples resemble the nodes' data. If they do, there may be "
             "more attackers than epsilon allows.",
+        )
+
+
+def divergence(evaluations: Mapping[int, Metrics]) -> Iterator[Problem]:
+    """A problem if the server's last evaluation gave a number that is not finite."""
+    last = evaluations[max(evaluations)] if evaluations else {}
+    if names := [name for name, value in last.items() if not np.isfinite(value).all()]:
+        yield Problem(
+            f"The server's last evaluation gave no finite value of {some(names)}.",
+            "The model may have diverged. Find the round in the curves, and restart before it.",
         )
 
 
@@ -124,7 +142,7 @@ def _merged(messages: Iterable[tuple[int, str]]) -> list[str]:
     def when(numbers: set[int]) -> str:
         if len(numbers) == 1:
             return f"Round {max(numbers)}"
-        return f"{len(numbers):,} rounds, last in round {max(numbers)}"
+        return f"Round {max(numbers)} (and {len(numbers) - 1:,} like it)"
 
     newest_first = sorted(rounds, key=lambda pattern: -max(rounds[pattern]))
     return [f"{when(rounds[pattern])}: {latest[pattern]}" for pattern in newest_first]

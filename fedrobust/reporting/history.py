@@ -198,10 +198,10 @@ def read_quietly(path: str | os.PathLike[str], run: int | None = None) -> Histor
             if fault := _add(history, line):
                 history.damaged.append(f"line {number} {fault}")
     if not runs:
-        raise ValueError(f"{path} holds no fedrobust run; a strategy writes one to `report_path`")
+        raise ValueError(f"{path} holds no fedrobust run: expected the JSON Lines of a report_path")
     if history is None:
         raise ValueError(f"{path} has no run {run}: its runs are numbered 1 to {runs}")
-    if version != VERSION:
+    if str(version) != str(VERSION):
         raise ValueError(
             f"{path} has format version {quote(version)}, but this "
             f"release of fedrobust reads version {VERSION}"
@@ -264,6 +264,8 @@ def _add(history: History, line: Line) -> str | None:
             history.client_evaluations[int(line["server_round"])] = _metrics(line)
         elif kind == "server-evaluate":
             history.server_evaluations[int(line["server_round"])] = _metrics(line)
+        elif "weights" in line and "rejected" in line:
+            return f"holds a round under the unknown kind {quote(kind)}, and was left out"
         elif kind != "run":
             history.other[kind] = line
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:

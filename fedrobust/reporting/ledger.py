@@ -80,7 +80,9 @@ class Ledger:
     def summaries(self) -> dict[NodeId, NodeSummary]:
         """Each node's record, least trusted first. Nodes that never answered come last."""
         each = ((node, record.summary()) for node, record in self._records.items())
-        return dict(sorted(each, key=lambda item: (not item[1].rounds, item[1].trust)))
+        return dict(
+            sorted(each, key=lambda item: (not item[1].rounds, item[1].trust, str(item[0])))
+        )
 
     def _update(self, report: RoundReport) -> list[Change]:
         weights, rejected, signs = report.weights, report.rejected, signs_in(report)

@@ -162,6 +162,7 @@ def write_runs(path, *lengths):
         {"server_round": math.inf},
         {"observations": {"lockstep": 3}},
         {"kind": None},
+        {"kind": "Train"},
     ],
     ids=str,
 )
@@ -170,7 +171,7 @@ def test_a_damaged_record_is_named_and_costs_only_its_round(path, change):
     lines = strict_lines(path)
     lines[2] |= change
     path.write_text("\n".join(map(json.dumps, lines)))
-    with pytest.warns(UserWarning, match="line 3 is damaged"):
+    with pytest.warns(UserWarning, match="line 3 .* left out"):
         history = read_history(path)
     assert list(history.reports) == [1, 3]
     assert history.omissions()[1:] == ["the file has no record of round 2"]

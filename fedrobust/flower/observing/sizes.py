@@ -12,8 +12,9 @@ _TINY, _SMALL, _LARGE, _HUGE = 1e-4, 0.1, 4.0, 8.0  # times the median step
 # Local epochs make a large site step further, so the examples that it claims raise _HUGE. A claim
 # costs nothing, so it does that by at most this factor.
 _MAX_ALLOWANCE = 4.0
-# A site whose rare data the model never learns keeps its step, while the others' steps shrink. So
-# after this many ordinary steps in a row, a node's step is huge only if it has also grown so much.
+# The median can move away from an honest node: the others converge while its rare data is never
+# learned, or attackers are most of a sample. So after this many ordinary steps in a row, a node's
+# step is huge or tiny only if it has also grown or shrunk by this factor.
 _ORDINARY_ROUNDS, _GROWTH = 3, 4.0
 _LARGEST_VALUE = 1e300  # a history file cannot hold infinity
 
@@ -34,15 +35,17 @@ class Sizes:
         allowed = np.clip(np.nan_to_num(claims), 1, _MAX_ALLOWANCE)
         ordinary = np.array([self._ordinary.get(node, 0.0) for node in nodes])
         is_huge = (ratios >= _HUGE * allowed) & (sizes >= _GROWTH * ordinary)
-        for node, size, is_ordinary in zip(nodes, sizes, ratios < _LARGE * allowed, strict=True):
-            self._streaks[node] = self._streaks.get(node, 0) + 1 if is_ordinary else 0
+        is_tiny = (ratios <= _TINY) & ((ordinary == 0) | (_GROWTH * sizes <= ordinary))
+        is_ordinary = (ratios > _SMALL) & (ratios < _LARGE * allowed)
+        for node, size, continues in zip(nodes, sizes, is_ordinary, strict=True):
+            self._streaks[node] = self._streaks.get(node, 0) + 1 if continues else 0
             if self._streaks[node] >= _ORDINARY_ROUNDS:
                 self._ordinary[node] = float(size)
         masks = {
             verdicts.HUGE_STEP: is_huge,
             verdicts.LARGE_STEP: (ratios >= _LARGE) & ~is_huge,
-            verdicts.SMALL_STEP: (ratios <= _SMALL) & (ratios > _TINY),
-            verdicts.TINY_STEP: ratios <= _TINY,
+            verdicts.SMALL_STEP: (ratios <= _SMALL) & ~is_tiny,
+            verdicts.TINY_STEP: is_tiny,
         }
         for row in np.flatnonzero((ratios >= _LARGE) | (ratios <= _SMALL)):
             ratios[row] = float(f"{ratios[row]:.2g}")  # more digits would only lengthen the history

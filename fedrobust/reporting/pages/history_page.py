@@ -65,6 +65,7 @@ def trust_section(
 def _answer(history: History, summaries: Summaries) -> Iterator[Element]:
     reports = history.in_order()
     problems = list(health.problems(reports, summaries)) if reports else []
+    problems += health.divergence(history.server_evaluations)
     if not reports:
         status = [tag("h2", "No training round has finished")]
     elif problems:

@@ -122,6 +122,15 @@ def test_a_rare_site_may_keep_its_own_step_while_the_others_converge(growth, sus
     assert "× the usual step" in training.strategy.node_summary()[ODD].evidence
 
 
+def test_honest_nodes_are_not_accused_when_attackers_are_most_of_a_round():
+    numbers, attackers = iter(range(7)), NODES[:8]
+
+    def outnumber(_, steps):
+        return {node: 1e6 * steps[node] for node in attackers} if next(numbers) > 2 else {}
+
+    assert Training(FedRobust(memory=False)).run(outnumber).keys() <= set(attackers)
+
+
 def test_poison_inside_a_batch_does_not_accuse_its_client():
     def batches(training, steps):
         each = {

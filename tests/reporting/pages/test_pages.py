@@ -109,9 +109,9 @@ def test_the_answer_comes_first(tmp_path):
         "1 of 5 nodes is suspect. It held 10.0% of the weight in the last 10 rounds.",
         "the error is at most 0.621× the honest nodes' spread",
         "Node 4 sent 50× the usual step in 12 of its last 12 rounds.",
-        "12 rounds, last in round 12: 1 of the nodes asked did not answer",
-        "12 rounds, last in round 12: 12 odd things",
-        "12 rounds, last in round 12: faded node 12",
+        "Round 12 (and 11 like it): 1 of the nodes asked did not answer",
+        "Round 12 (and 11 like it): 12 odd things",
+        "Round 12 (and 11 like it): faded node 12",
         "strategy.excluded.add(node)",
         "Curves",
         "Weights",
@@ -129,6 +129,7 @@ def test_the_answer_comes_first(tmp_path):
         ({"observations": {"unchanged": {1: 1.0}}, "epsilon": 0.2}, "suspects are 50% of the"),
         ({"weights": {}, "skipped": "too few"}, "not updated in 3 of the last 3 rounds: too few"),
         ({"silent": (3,)}, "3 requests failed or went unanswered"),
+        ({"suggested_epsilon": 0.3}, "More nodes stood apart than ε allows in 3 of"),
         ({"verified": False}, "failed the test on your trusted samples in 3 of"),
         ({"certificate": Certificate(2, 0.0, 1.0)}, "No round has a recorded bound"),
     ],
@@ -176,7 +177,8 @@ def test_a_large_run_shows_every_node_and_says_what_it_leaves_out(tmp_path):
 def test_a_run_that_got_nowhere_still_has_a_page(tmp_path, reports):
     write(tmp_path / "run", reports).write_server_evaluation(0, {"loss": math.nan})
     html = history_page(tmp_path / "run")
-    assert "no finite value of loss" in html
+    assert "There is no finite value of loss" in html
+    assert ("last evaluation gave no finite value of loss" in html) == bool(reports)
     assert ("nobody replied" if reports else "No training round") in html
 
 
