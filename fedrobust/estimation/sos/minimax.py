@@ -8,7 +8,7 @@ relative to the sets' own spread:
 
 with the total probability s left free, which takes the place of dividing by the spread. By the
 minimax theorem, Ẽ μ_W under the maximiser is the estimate that is best against all pseudo-sets,
-and the optimum, at most ρ², is its squared ratio. docs/method.md derives this.
+and the optimum, at most ρ², is its squared ratio. docs/solvers.md derives this.
 
 The solver's objective value is no evidence. Its dual variables are, once they are checked here.
 """

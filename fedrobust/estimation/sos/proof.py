@@ -18,7 +18,7 @@ from fedrobust.estimation.cloud.embedding import RANGE
 from fedrobust.estimation.groups import group_sums
 from fedrobust.estimation.problem import Weighting
 from fedrobust.estimation.sos.centre import with_budget, witnesses
-from fedrobust.estimation.sos.witness import Crowd, Witness
+from fedrobust.estimation.sos.witness import SUM_ROUNDING, Crowd, Witness
 
 _REMOTE_EXCESS = 0.02  # in ρ: how much more than ρ a set with a remote client may be charged
 _CHEAP_CHECK = 256  # points or coordinates; up to here a witness's eigenvalue costs a few steps
@@ -91,7 +91,8 @@ class Split:
             # spread. The others' mean is within the radius, which is tiny beside that spread.
             reach = self.radius + float(np.linalg.norm(moved.mean - self.weighting.mean))
             excess = reach / self.remote_spread if self.remote_spread else math.inf
-            ratio = max(ratio, moved.problem.best_ratio + (excess if reach else 0))
+            remote = moved.problem.best_ratio * (1 + SUM_ROUNDING) + (excess if reach else 0)
+            ratio = max(ratio, remote)
         return Proof(moved, ratio, min(least_spread, self.remote_spread))
 
 

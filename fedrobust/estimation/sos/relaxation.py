@@ -1,7 +1,7 @@
 """The moment relaxation of the paper's systems A and B, which bounds the covariances.
 
 W_j says that row j is kept, and U_i = Σ_{j in batch i} W_j / m_i that client i is. The variable
-is M = Ẽ[W Wᵀ]. System A is the case of one row per client, where U = W. docs/method.md derives it.
+is M = Ẽ[W Wᵀ]. System A is the case of one row per client, where U = W. docs/solvers.md derives it.
 """
 
 import cvxpy

@@ -19,7 +19,7 @@ import numpy as np
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
 
-_SUM_ROUNDING = 1e-12  # relative: what this module's own sums may be off by
+SUM_ROUNDING = 1e-12  # relative: what the check's own sums may be off by
 _MIX_MARGIN = 1e-4  # added to the share of the safe weights, so that rounding cannot undo a step
 
 
@@ -104,7 +104,7 @@ class Witness:
     @cached_property
     def _offsets(self) -> Vector:
         """The aᵢ. Their mean over S bounds the squared distance of S's mean from c."""
-        return self.level * (1 / (self.crowd.honest * self.weights) - 1 + _SUM_ROUNDING)
+        return self.level * (1 / (self.crowd.honest * self.weights) - 1 + SUM_ROUNDING)
 
     @cached_property
     def _variances(self) -> Vector:
