@@ -21,17 +21,19 @@ _RAISE, _LIFT = 0.14, 0.0
 _HARMLESS = 0.1  # a node's own mean hostility, below which it is taken for one with rare data
 _UNKNOWN = (0.25, 3)  # a new node's mean hostility, and how many replies that guess is worth
 _LOCKSTEP = 0.9  # cosine between two steps that honest training on different data rarely reaches
+_ALONG = 0.5  # cosine with the others' step from which twins merely agree with everybody
 _MOST = 0.5  # hostility of one reply, either way, so that an alert takes several
 
 
 def hostility(steps: Matrix, others: Matrix) -> Vector:
     """How squarely each step opposes that of the `others`, as minus their cosine.
 
-    A step in lockstep with another of `steps` counts as fully hostile.
+    A step that goes its own way in lockstep with another of `steps` has a hostility of 1.
     """
     units, others = (np.nan_to_num(m / np.linalg.norm(m, axis=1)[:, None]) for m in (steps, others))
+    cosines = np.einsum("ij,ij->i", units, others)
     has_twin = (units @ units.T > _LOCKSTEP).sum(axis=1) > 1
-    return np.where(has_twin, 1.0, -np.einsum("ij,ij->i", units, others))
+    return np.where(has_twin & (cosines < _ALONG), 1.0, -cosines)
 
 
 class Alert:
@@ -62,6 +64,6 @@ class Alert:
                 mean + max(1 / (count + 1), _RATE) * (seen - mean),
                 count + 1,
             )
-            if doubted[row]:
+            if doubted[row] or hostilities[row] == 1:
                 self._hostility += _RATE * (seen - self._hostility)
         self._is_hostile = self._hostility > (_LIFT if self._is_hostile else _RAISE)

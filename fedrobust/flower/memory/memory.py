@@ -3,7 +3,7 @@
 1. `advise`: a reply is doubted if it is far larger than usual, or its node has a bad record. The
    doubted are held back if they are half of the round, or if the run is under attack. Otherwise
    the aggregator deals with them alone.
-2. `limit`: whatever remains may move the model only a few usual replies' length.
+2. `limit`: whatever remains may move the model by only a few usual replies.
 3. `learn`: update the usual sizes, the records and the alert.
 
 A round that hears every node is never changed, though it is learnt from.
@@ -27,9 +27,9 @@ from fedrobust.reporting.text import quote, some
 # Sizes are in usual replies.
 _FADE = (3.0, 5.0)  # sizes between which a reply's standing falls from 1 to 0
 _FADE_ON_ALERT = (2.0, 3.5)  # the same while the run is under attack
-_STEP_LIMIT = 3.0  # the longest step
-_BLIND_LIMIT = 1.0  # the longest step when no reply is of a usual size
-_FIRST_LIMIT = 5.0  # the longest step before anything is known, in the round's smaller replies
+_STEP_LIMIT = 3.0  # A longer step is suspect, and is cut to the length of one usual reply.
+_STEP_LIMIT_ON_ALERT = 1.5
+_FIRST_LIMIT = 5.0  # the same before anything is known, when "usual" is the round's smaller replies
 _ABSURD = 10.0  # size that rare data does not explain
 _GROWN = 2.0  # size from which a reply backs the view that all nodes take longer steps
 
@@ -70,7 +70,7 @@ class Advice:
     doubted: Mask  # whether or not they are held back
     ruler: Ruler | None = None
     limit: float = np.inf  # on the step, by `ruler`
-    is_disputed: bool = False  # most replies have grown, and it is not yet known who is right
+    is_disputed: bool = False  # the replies disagree on the usual size, and either may be right
 
 
 @dataclass(frozen=True)
@@ -126,10 +126,10 @@ class Memory:
 
         budget = most_corrupt(self._epsilon, len(doubted))
         self._alert.note_round(exceeds_epsilon=bool(doubted.sum() > budget))
-        limit = max(_STEP_LIMIT, sizes[replies.vouched].max(initial=0))
+        limit = _STEP_LIMIT_ON_ALERT if self._alert.is_on else _STEP_LIMIT
         if 2 * doubted.sum() >= len(doubted):
             if not (by_size * by_record).any():  # Perhaps all have jumped, so go a little way.
-                by_size, limit = np.ones(len(sizes)), _BLIND_LIMIT
+                by_size = np.ones(len(sizes))
             standing = self._hold_back(replies, by_size, by_record)
         elif self._alert.is_on or (sizes[~spared] > _ABSURD).any():
             fade = _FADE_ON_ALERT if self._alert.is_on else _FADE
@@ -139,6 +139,7 @@ class Memory:
         if not standing.any():
             self._records.update(replies.nodes, ramp(sizes, _FADE))
             raise RoundSkipped("only nodes with a bad record replied")
+        limit = max(limit, sizes[replies.vouched].max(initial=0))
         limit *= float(np.average(replies.allowance, weights=standing * replies.shares))
         return Advice(standing, sizes, doubted, ruler, limit, self._growth.rounds > 0)
 
@@ -154,7 +155,7 @@ class Memory:
             self._grown = {}
 
     def _first_advice(self, replies: Replies) -> Advice:
-        """With no past to go by, the round's own smaller replies limit the step."""
+        """With no past to go by, the round's own smaller replies stand for the usual ones."""
         neutral = np.ones(len(replies.nodes))
         ruler = (
             first_ruler(replies.distances, replies.widths) if replies.turnout.is_sample else None
@@ -162,7 +163,10 @@ class Memory:
         if ruler is None:
             return Advice(neutral, neutral, neutral < 1)
         limit = _FIRST_LIMIT * float(replies.shares.max() / replies.shares.min())
-        return Advice(neutral, replies.sizes(ruler), neutral < 1, ruler, limit)
+        sizes = replies.sizes(ruler)
+        absurd = (sizes > _ABSURD * max(sizes.min(), 1)) & ~replies.vouched
+        standing = self._hold_back(replies, 1.0 - absurd, neutral)
+        return Advice(standing, sizes, absurd, ruler, limit, bool(absurd.any()))
 
     def _hold_back(self, replies: Replies, by_size: Vector, by_record: Vector) -> Vector:
         for held, why in (
@@ -179,10 +183,8 @@ class Memory:
         size = float(advice.ruler.size(step))
         if size <= advice.limit:
             return 1.0
-        self.changes.append(
-            f"shortened the step from {size:.3g} usual replies to {advice.limit:.3g}"
-        )
-        return advice.limit / size
+        self.changes.append(f"shortened the step from {size:.3g} usual replies to one")
+        return 1 / size
 
     def learn(self, replies: Replies, advice: Advice, outcome: Outcome) -> None:
         """Take in a weighed round."""

@@ -23,6 +23,7 @@ _SAMPLES_KEPT = 4  # rounds' worth of different nodes whose sizes are kept
 _LEAST_KEPT = 21  # nodes; a fifth of attackers is the majority of so many once in 1,000 draws
 _MAX_AGE = 20  # rounds after which a node's sizes say nothing about the present
 _CLEARLY_NEARER = 2.0  # times nearer to the global model than to zero: the replies are models
+_ROUNDS_TO_TELL = 3  # in a row whose replies are models, after which the origin is settled
 _SMALLER_REPLIES = 0.3  # share of a round's replies that is all but sure to hold an honest one
 _ONE_LAYER = 4.0  # a reply's size is at least that of its largest layer, divided by this
 _ROUNDING = 1e-6  # of a layer's own size: less movement is float32's noise
@@ -97,7 +98,7 @@ class RecentSizes:
     def __init__(self) -> None:
         self._latest: dict[NodeId, tuple[int, Matrix]] = {}  # oldest first, with its round
         self._rounds = 0
-        self._were_models: deque[bool] = deque(maxlen=2)
+        self._were_models: deque[bool] = deque(maxlen=_ROUNDS_TO_TELL)
 
     @property
     def nodes(self) -> set[NodeId]:
@@ -118,7 +119,7 @@ class RecentSizes:
         for node, distances in accepted.items():
             self._latest.pop(node, None)
             self._latest[node] = self._rounds, distances.copy()
-        if accepted:
+        if accepted and sum(self._were_models) < _ROUNDS_TO_TELL:
             usual = _lower_median(np.array(list(accepted.values())))
             self._were_models.append(_is_nearer(CURRENT, usual, widths))
         kept = list(self._latest.items())[-max(_SAMPLES_KEPT * heard, _LEAST_KEPT) :]

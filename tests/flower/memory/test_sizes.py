@@ -93,10 +93,11 @@ def test_a_round_of_attackers_only_moves_the_model_one_usual_step(sends):
 
 
 @pytest.mark.parametrize("sends", ["models", "deltas"])
-def test_a_hostile_first_round_is_limited_by_its_smaller_replies(sends):
+@pytest.mark.parametrize(("factor", "step"), [(-50, 1), (-8, -1)])
+def test_a_first_round_is_measured_by_its_smaller_replies(sends, factor, step):
     run = federation(sends=sends)
     run.model = {key: 100 * layer for key, layer in run.model.items()}
-    assert -8 < run.play(ambush(-50)) < 0
+    assert run.play(ambush(factor)) == pytest.approx(step, abs=0.3)
     assert run.play(ambush(1)) == pytest.approx(1, abs=0.3) and not run.report.memory
 
 
