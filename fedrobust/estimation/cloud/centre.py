@@ -12,6 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
+from fedrobust.estimation.budget import most_corrupt
+from fedrobust.estimation.cloud.covariance import EXACT_COORDINATES
 from fedrobust.estimation.cloud.passes import Frame
 from fedrobust.estimation.cloud.table import SMALL_TABLE, Block, NoUsableRows, Table
 from fedrobust.estimation.groups import smallest
@@ -23,15 +25,23 @@ _MEDIAN_BLOCK = 2**20  # values that are sorted at a time
 # Entries of this size leave room in float32 for the squares of their smallest differences, and of
 # replies that are far too long to matter.
 _SINGLE_RANGE = (1e-10, 1e8)
+# In N². The proof's room for error shrinks as (N − 2f)/N, while its allowance for float32 rounding
+# can grow as N. Below this N − 2f, the allowance would take up that room.
+_LEAST_LEAD = 2.5e-5
 
 
-def precision(table: Table) -> type[np.floating]:
-    """The type in which products are taken: float32 only where it saves time worth having."""
+def precision(table: Table, epsilon: float) -> type[np.floating]:
+    """The type in which products are taken: float32 where it pays and the proof can bear it."""
+    clients = len(table)
+    lead = clients - 2 * most_corrupt(epsilon, clients)  # of the honest over the attackers
+    is_delicate = clients <= EXACT_COORDINATES and lead < _LEAST_LEAD * clients**2
     is_large = table.rows * table.dimension > SMALL_TABLE
-    return np.float32 if is_large and table.is_single_precision() else np.float64
+    return (
+        np.float32 if is_large and table.is_single_precision() and not is_delicate else np.float64
+    )
 
 
-def guessed_frames(table: Table) -> Iterator[Frame]:
+def guessed_frames(table: Table, dtype: type[np.floating]) -> Iterator[Frame]:
     """Medians of three central-looking rows. Fooling the guess costs time, never accuracy."""
     if table.rows * table.dimension <= SMALL_TABLE:
         return
@@ -46,13 +56,13 @@ def guessed_frames(table: Table) -> Iterator[Frame]:
     seed = zlib.crc32((pilot[central] > median).tobytes())
     shuffled = np.random.default_rng(seed).permutation(central)
     for trio in np.resize(shuffled, (_GUESSES, 3)):
-        frame = Frame(_median_of_three(table, trio))
+        frame = Frame(_median_of_three(table, trio, dtype))
         if frame.centre.dtype == np.float64 or _layers_fit_single(table, frame):
             yield frame
 
 
-def _median_of_three(table: Table, trio: Indices) -> Vector:
-    centre = np.empty(table.dimension, dtype=precision(table))
+def _median_of_three(table: Table, trio: Indices, dtype: type[np.floating]) -> Vector:
+    centre = np.empty(table.dimension, dtype=dtype)
     for block in table.blocks(_CACHED_COLUMNS):
         for piece in block.pieces:
             a, b, c = (table.clients[client][piece.layer][-1, piece.source] for client in trio)
@@ -61,7 +71,7 @@ def _median_of_three(table: Table, trio: Indices) -> Vector:
     return centre
 
 
-def exact_frame(table: Table, finite: Mask, kept: Indices) -> Frame:
+def exact_frame(table: Table, finite: Mask, kept: Indices, dtype: type[np.floating]) -> Frame:
     """The median of the batches' medians, and the scale of a typical distance from it.
 
     `finite` marks the finite rows; client i counts if it has `kept[i]` of them.
@@ -89,7 +99,7 @@ def exact_frame(table: Table, finite: Mask, kept: Indices) -> Frame:
     scale = math.ldexp(1.0, int(np.clip(-math.frexp(unit)[1], -1020, 1020)))
     frame = Frame(centre, scale)
     fits_single = 2**-100 < scale < 2**100 and _layers_fit_single(table, frame)
-    return Frame(centre.astype(precision(table)), scale) if fits_single else frame
+    return Frame(centre.astype(dtype), scale) if fits_single else frame
 
 
 def zoomed_out(table: Table, frame: Frame, finite: Mask, kept: Indices, needed: int) -> Frame:

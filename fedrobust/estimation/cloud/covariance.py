@@ -9,7 +9,7 @@ import numpy as np
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.estimation.groups import group_means
 
-_EXACT_COORDINATES = 2048  # Up to here the certificate's eigenvalue is computed, not bounded.
+EXACT_COORDINATES = 2048  # Up to here the certificate's eigenvalue is computed, not bounded.
 _LANCZOS_STEPS = 64
 # After 64 steps from a random start, Lanczos is more than 5% short with probability below
 # 1.648·√r·exp(−√0.05·127) < 1e-12·√r (Kuczyński and Woźniakowski, 1992).
@@ -65,11 +65,11 @@ def top_eigenvalue_bound(scatter: Scatter, stretch: Vector | None = None) -> flo
     """
     rows, width = scatter.points.shape
     stretch = np.ones(width) if stretch is None else stretch
-    if rows < width and len(scatter.sizes) == 1 and rows <= _EXACT_COORDINATES:
+    if rows < width and len(scatter.sizes) == 1 and rows <= EXACT_COORDINATES:
         roots = np.sqrt(scatter.weights)[:, None]
         deviations = roots * scatter.centre(scatter.points * stretch)
         return max(float(np.linalg.eigvalsh(deviations @ deviations.T)[-1]), 0.0)
-    if width <= _EXACT_COORDINATES:
+    if width <= EXACT_COORDINATES:
         covariance = stretch * scatter.covariance() * stretch[:, None]
         return max(float(np.linalg.eigvalsh(covariance)[-1]), 0.0)
     # The seed depends on every bit of the weights, so attackers cannot plan to lie at right

@@ -12,7 +12,7 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.estimation.budget import clean_samples, most_corrupt
-from fedrobust.estimation.cloud.centre import exact_frame, guessed_frames, zoomed_out
+from fedrobust.estimation.cloud.centre import exact_frame, guessed_frames, precision, zoomed_out
 from fedrobust.estimation.cloud.cloud import Cloud, RawView
 from fedrobust.estimation.cloud.measuring import Measured, Source, is_centred, measure
 from fedrobust.estimation.cloud.middle import distances_from_middle, majority_bound
@@ -46,8 +46,9 @@ def embed(source: Source, budgets: Budgets, by_layer: bool) -> Cloud:
     table = source.table
     clean = clean_samples(budgets.alpha, table.sizes)
     by_layer = by_layer and len(table.layers) > 1
+    dtype = precision(table, budgets.epsilon)
 
-    for frame in guessed_frames(table):
+    for frame in guessed_frames(table, dtype):
         measured = measure(source, frame, np.ones(len(table), bool), budgets.epsilon, by_layer)
         usable = _usable(table, _finite_rows(table, measured.raw_lengths), clean)
         if by_layer and not usable.all():  # Rejected clients must have no say in the units.
@@ -60,7 +61,7 @@ def embed(source: Source, budgets: Budgets, by_layer: bool) -> Cloud:
 
     finite = np.concatenate([table.finite_rows(client) for client in range(len(table))])
     usable = _usable(table, finite, clean)
-    frame = exact_frame(table, finite, clean)
+    frame = exact_frame(table, finite, clean, dtype)
     measured = measure(source, frame, usable, budgets.epsilon, by_layer)
     if _reach(measured, table, usable, clean, budgets) >= _MODERATE[1]:
         # Some of the far rows must be kept. Beside them, the majority's units mean nothing.

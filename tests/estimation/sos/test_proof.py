@@ -94,6 +94,11 @@ def test_and_in_single_precision_at_2048(epsilon):
     assert certificate.ratio <= PROMISE * best_ratio(2048, certificate.honest)
 
 
+def test_and_where_single_precision_would_be_too_coarse():
+    points = np.random.default_rng(0).standard_normal((401, 4000), dtype=np.float32)
+    assert SoSA(0.499)(points).certificate.ratio <= PROMISE * best_ratio(401, 201)
+
+
 def test_weights_that_can_be_certified_are_left_alone(monkeypatch):
     updates, _ = attacked(0, 30, 3, 200, 20)
     proved = SoSA()(updates)
