@@ -51,7 +51,8 @@ def _erode(
 ) -> tuple[list[Vector], list[float]]:
     """The weights at each step of the filter, and their costs."""
     least = float(filtering.least_mass(honest + attackers, attackers))
-    mass, path, costs = live.astype(np.float64), [], []
+    mass, costs = live.astype(np.float64), []
+    path: list[Vector] = []
     for _ in range(tuning.CLIENT_STEPS):
         weights = mass * prior / (mass @ prior)
         variance, scores = score(weights)

@@ -30,8 +30,8 @@ def solve_spectral(problem: Problem) -> list[Weighting]:
     prior = problem.live * problem.standing
     samples = normalised(problem.live_rows.astype(np.float64), cloud.sizes)
     if (problem.clean == cloud.sizes).all():
-        choices = filter_clients(batch_means(cloud, samples), prior, *budgets)
-        return [Weighting(problem, clients, samples) for clients in choices]
+        found = filter_clients(batch_means(cloud, samples), prior, *budgets)
+        return [Weighting(problem, clients, samples) for clients in found]
 
     batches = anchor(cloud.points, cloud.sizes, problem.live_rows)
     radii = smallest(batches.distances, cloud.sizes, problem.clean)
