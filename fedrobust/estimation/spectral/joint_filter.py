@@ -95,4 +95,4 @@ def _moved(weights: Vector, sizes: Indices, line: _Line, move: float, strength: 
 
 
 def _rms(values: Vector, weights: Vector) -> float:
-    return float(weights @ values.astype(np.float64) ** 2) ** 0.5
+    return float(np.sqrt(weights @ values.astype(np.float64) ** 2))

@@ -62,9 +62,8 @@ def _knowing(knowledge: Knowledge, splits: tuple[int, ...], updates: Matrix) -> 
 
 
 def clients(seed: int) -> Errors:
-    for data in _DATA:
-        for count, attackers in (20, 2), (20, 7):
-            yield _errors(_updates(data, count, seed), attackers, _plain(SoSA(attackers / count)))
+    for data, attackers in (*zip(_DATA, (7, 2, 7, 2), strict=True), (_SKEWED, 7)):
+        yield _errors(_updates(data, 20, seed), attackers, _plain(SoSA(attackers / 20)))
 
 
 def crowd(seed: int) -> Errors:
