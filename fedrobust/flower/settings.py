@@ -14,7 +14,7 @@ Aggregator: TypeAlias = SoSA | SoSB
 Samples: TypeAlias = Iterable[Any]
 Trusted: TypeAlias = Samples | Callable[[int, Any], Samples | None]
 
-MAX_BATCH = 1024
+MAX_BATCH = 1024  # samples; one client's batch cannot make a round arbitrarily slow
 _QUORUM = 3  # the fewest replies among which one liar can be outvoted
 
 

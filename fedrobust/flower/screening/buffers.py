@@ -8,13 +8,13 @@ import numpy as np
 
 from fedrobust.flower.screening.npy import Layer, Model
 
-# A mean of non-negative numbers is at least half their median. A quarter leaves room for a
-# third of them being forged.
+# No entry of a variance may fall below this share of the clients' median. An honest mean of
+# non-negative numbers is at least half their median, so it never does.
 FLOOR = 0.25
 
-_BLOCK = 1 << 18  # values held at once for a median
-_GLANCE = 64  # entries that show most signed layers for what they are
-_FEW_ENTRIES = 8  # a signed layer shorter than this is often all positive by chance
+_BLOCK = 1 << 18  # values held in memory at once while taking a median
+_GLANCE = 64  # entries checked first: a trained layer nearly always has a negative one among them
+_FEW_ENTRIES = 8  # A trained layer with fewer entries is often all positive by chance.
 _TRAINED = ("weight", "bias")
 # How PyTorch, Keras and Flax name running statistics.
 _RUNNING = re.compile(r"(running|moving)_(mean|var|variance|std)(:\d+)?$|batch_stats")
@@ -26,7 +26,7 @@ def _lower_median(rows: Layer) -> Layer:
 
 
 def median(batches: Sequence[Layer], dtype: np.dtype[Any], where: Layer | None = None) -> Layer:
-    """The median over clients of each batch's median, flat, at the indices `where` or at all.
+    """The median over clients of each batch's median, flat. `where` picks out some entries.
 
     It is always a value that some client sent, so large integers stay exact.
     """
@@ -59,7 +59,8 @@ def is_variance(
         return False
     if not _few_signed(batches, minority, _GLANCE):
         return False
-    # Signs tell little in a short layer, or in one that most leave at zero, like a sparse update.
+    # A short layer, or one that most leave at zero like a sparse update, may lack negative entries
+    # by chance. Then the received layer decides, or failing that all but the liars must agree.
     is_telling = mean.size >= _FEW_ENTRIES and (
         sum(bool(batch.item(0) or batch.any()) for batch in batches) > minority
     )
@@ -71,7 +72,7 @@ def is_variance(
 
 
 def _negative_at(batches: Sequence[Layer], index: int) -> int:
-    """Clients that are negative at one entry, which settles nearly every signed layer."""
+    """How many clients are negative at one entry. This alone rules out most trained layers."""
     return sum(
         batch.item(index) < 0
         if len(batch) == 1
@@ -81,6 +82,7 @@ def _negative_at(batches: Sequence[Layer], index: int) -> int:
 
 
 def _few_signed(batches: Sequence[Layer], allowed: int, width: int | None) -> bool:
+    """Whether at most `allowed` clients have a negative value among their first `width` entries."""
     signed = 0
     for seen, batch in enumerate(batches, start=1):
         lowest = batch.reshape(len(batch), -1)[:, :width].min(axis=1)
@@ -99,7 +101,8 @@ def lift(mean: Layer, batches: Sequence[Layer]) -> tuple[Layer, int]:
     near zero ruins every activation that is divided by its root.
     """
     bar = mean / FLOOR
-    # Counting is much cheaper than a median, which is then taken only where it matters.
+    # An entry is under its floor if most clients lie above `bar`. Counting them is much cheaper
+    # than a median, which is then taken for those entries alone.
     above = np.zeros(mean.shape, np.int32)
     unremarkable = 0
     for batch in batches:

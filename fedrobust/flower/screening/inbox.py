@@ -8,7 +8,7 @@ from flwr.app import Array
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.text import quote
 
-# A legacy result's count and loss are screened with its metrics, under names that none will have.
+# A legacy result's count and loss are screened with its metrics, under names no metric has.
 COUNT = "(num_examples)"
 LOSS = "(loss)"
 
