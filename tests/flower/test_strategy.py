@@ -53,13 +53,14 @@ def test_the_round_is_the_estimator_on_the_flattened_replies(api, defend):
     replies, strategy = attacked(), defend()
     model, metrics = api.train(strategy, replies, MODEL)
     report = strategy.reports[1]
+    scales = dict(zip(("w", "b"), report.scales.values(), strict=True))  # legacy keys are "0", "1"
     rows = [
-        np.concatenate([report.scales[key] * each.layers[key].ravel() for key in ("w", "b")])
+        np.concatenate([scales[key] * each.layers[key].ravel() for key in ("w", "b")])
         for each in replies
     ]
     estimate = SoSA()(rows)
 
-    np.testing.assert_allclose(model["b"], estimate.mean[20:] / report.scales["b"], atol=1e-5)
+    np.testing.assert_allclose(model["b"], estimate.mean[20:] / scales["b"], atol=1e-5)
     np.testing.assert_allclose(model["w"], plain_mean(replies[2:], "w"), atol=0.01)
     assert list(report.weights) == [each.node for each in replies]
     assert list(report.weights.values()) == pytest.approx(estimate.weights, abs=1e-3)
