@@ -24,7 +24,7 @@ def layer_gaps(
     gaps = np.empty((len(marks), len(table)))
     for index, mark in enumerate(marks):
         row = len(products.lengths) - len(marks) + index
-        inner = products.with_sum(np.eye(1, row + 1, row)[0])[: table.rows]
+        inner = products.with_row(row)[: table.rows]
         lengths = products.lengths[: table.rows] + products.lengths[row]
         squares = lengths - 2 * inner
         inexact = (squares < _CANCELLED * lengths) | np.isinf(products.lengths[row])

@@ -42,6 +42,10 @@ class Products:
             if self.is_gram:
                 self.matrix[:, rows] = 0
 
+    def with_row(self, row: int) -> Vector:
+        """Each row's inner product with this one."""
+        return np.asarray(self.matrix[row] if self.is_gram else self.matrix @ self.matrix[row])
+
     def with_sum(self, weights: Vector) -> Vector:
         """Each row's inner product with a weighted sum of the first rows."""
         if self.is_gram:

@@ -1,5 +1,6 @@
 """The two passes over the data: inner products, and the weighted sum."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -13,11 +14,13 @@ from threadpoolctl import ThreadpoolController
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.estimation.cloud.table import Block, Table
+from fedrobust.estimation.groups import split
 
 Result = TypeVar("Result")
 Work: TypeAlias = Callable[[list[Block], Matrix], Result]
 
 _BLOCK_VALUES = 2**21  # A block stays in the last-level cache between its copy and its product.
+_SUM_VALUES = 2**17  # The weighted sum takes a block's rows in groups that fit a core's own cache.
 _WIDTH_RANGE = (4096, 32768)  # Narrower blocks spend their time in the interpreter.
 _FEW_ROWS = range(2, 41)  # With this many rows, a block is multiplied faster in strips,
 _STRIP = 1024  # each this many columns wide.
@@ -110,17 +113,26 @@ def _products(rows: Matrix) -> Matrix:
 
 def weighted_sum(table: Table, frame: Frame, row_weights: Vector) -> Vector:
     """The weighted mean of the rows. Values on which all agree come back exactly."""
-    used = np.add.reduceat(row_weights, table.starts) > 0
-    weights = row_weights[np.repeat(used, table.sizes)].astype(frame.centre.dtype)
+    used = np.flatnonzero(np.add.reduceat(row_weights, table.starts) > 0)
+    by_client = split(row_weights.astype(frame.centre.dtype), table.sizes)
     mean = np.empty_like(frame.centre)
 
     def add_up(blocks: list[Block], buffer: Matrix) -> None:
         for block in blocks:
-            rows = frame.fill(buffer, table, block, np.flatnonzero(used))
-            rows[weights == 0] = 0  # A zero weight does not silence a NaN.
-            mean[block.columns] = leave_frame(weights @ rows, frame, block.columns)
+            total = np.zeros(block.width, mean.dtype)
+            for clients, weights in groups:
+                rows = frame.fill(buffer, table, block, clients)
+                if not weights.all():
+                    rows[weights == 0] = 0  # A zero weight does not silence a NaN.
+                total += weights @ rows
+            mean[block.columns] = leave_frame(total, frame, block.columns)
 
     with _Workers(table, frame) as workers:
+        count = min(math.ceil(table.sizes[used].sum() * workers.width / _SUM_VALUES), len(used))
+        groups = [
+            (clients, np.concatenate([by_client[client] for client in clients]))
+            for clients in np.array_split(used, count)
+        ]
         workers.share(add_up, list(table.blocks(workers.width)))
     return mean
 
