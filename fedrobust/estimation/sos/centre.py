@@ -10,6 +10,7 @@ weights w. There the directions R span the top eigenvectors, wᵢ = 1/(k + f·τ
 It takes only products of the points with a few directions, so it never copies the points.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,11 +19,12 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.sos.witness import Crowd, Witness
 
 _DIRECTIONS = 16  # columns of R; the search takes as many steps with more
-_REWEIGHTINGS = 2  # for each turn of R, as they cost no product with the points
-_SETTLING = 12  # reweightings when R is final
+_SETTLING = 3  # reweightings when R is final
+_NEWTON_STEPS, _BALANCED = 6, 1e-3  # for λ in a reweighting: the most, and a negligible one
 # For a far point in a direction of its own, half a gradient step is exactly Newton's step.
 _STEP = 0.5
-_LEAST_WEIGHT = 1e-30  # Keeps 1/w finite if most points coincide and take all the weight.
+_MOST_ODDS = 100.0  # times lighter than a central point that the k-th heaviest may be
+_LEAST_WEIGHT = 1e-30  # keeps 1/w finite
 
 
 def witnesses(crowd: Crowd, budget: float, squares: Vector, first: int) -> Iterator[Witness]:
@@ -37,11 +39,13 @@ def witnesses(crowd: Crowd, budget: float, squares: Vector, first: int) -> Itera
     directions = _first_directions(points, weights, squares)
     velocity, age, done, due = np.zeros_like(directions), 0, 0, first
     while True:
-        along = points @ directions.astype(points.dtype)
-        weights, along, variance = _reweigh(along, weights, budget, _REWEIGHTINGS)
+        along = _projected(points, directions)
+        weights = _reweigh(along, weights, budget, crowd.honest)
         if done == due:
             yield Witness(crowd, weights, directions)
             due *= 2
+        along -= weights @ along
+        variance = float(weights @ _squares(along)) or 1.0
         pull = (along.T * (weights / variance)).astype(points.dtype) @ points
         gradient = pull.T - directions
         age = 0 if np.vdot(gradient, velocity) < 0 else age  # Momentum restarts on overshooting.
@@ -53,25 +57,46 @@ def witnesses(crowd: Crowd, budget: float, squares: Vector, first: int) -> Itera
 
 def with_budget(witness: Witness, budget: float) -> Witness:
     """The witness that has the same directions, and weights for another number of attackers."""
-    points = witness.crowd.points
-    along = points @ witness.directions.astype(points.dtype)
-    weights = _reweigh(along, witness.weights, budget, _SETTLING)[0]
+    along, weights = _projected(witness.crowd.points, witness.directions), witness.weights
+    for _ in range(_SETTLING):
+        weights = _reweigh(along, weights, budget, witness.crowd.honest)
     return Witness(witness.crowd, weights, witness.directions)
 
 
-def _reweigh(
-    along: Matrix, weights: Vector, budget: float, times: int
-) -> tuple[Vector, Matrix, float]:
-    """The new weights, the projections about their mean, and the variance of these."""
-    along = along.astype(np.float64)
-    for step in range(times + 1):
-        along -= weights @ along
-        squares = np.einsum("ij,ij->i", along, along)
-        variance = float(weights @ squares) or 1.0
-        if step < times:
-            weights = 1 / (len(weights) - budget + budget / variance * squares) + _LEAST_WEIGHT
-            weights /= weights.sum()
-    return weights, along, variance
+def _reweigh(along: Matrix, weights: Vector, budget: float, honest: int) -> Vector:
+    """The next weights, from the points' projections on R about their present weighted mean."""
+    squares = _squares(along - weights @ along)
+    odds = budget / (len(weights) - budget) * squares / (float(weights @ squares) or 1.0)
+    odds = _balanced(odds, budget)
+    # If nearly k points coincide, they would take ever more weight, until only rounding is left of
+    # the variance. Hence the limits.
+    odds /= max(np.partition(odds, honest - 1)[honest - 1] / _MOST_ODDS, 1)
+    weights = 1 / (1 + odds) + _LEAST_WEIGHT
+    return np.asarray(weights / weights.sum())
+
+
+def _projected(points: Matrix, directions: Matrix) -> Matrix:
+    return np.asarray(points @ directions.astype(points.dtype), dtype=np.float64)
+
+
+def _squares(rows: Matrix) -> Vector:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
+
+
+def _balanced(odds: Vector, budget: float) -> Vector:
+    """x·odds, for the x at which the weights 1/(1 + x·odds) fall short of 1 by `budget` in all.
+
+    There, and only there, the variance under the weights is the λ that they were made with. Merely
+    repeating the formula would get there too slowly for R, and the two would oscillate.
+    """
+    for _ in range(_NEWTON_STEPS):
+        kept = 1 / (1 + odds)
+        slope = float(kept @ (1 - kept))
+        step = (kept.sum() + budget - len(kept)) / slope if slope else 0.0  # in log x
+        if abs(step) < _BALANCED:
+            break
+        odds = odds * math.exp(min(max(step, -1), 1))
+    return odds
 
 
 def _first_directions(points: Matrix, weights: Vector, squares: Vector) -> Matrix:

@@ -1,6 +1,7 @@
 """The ratio against brute force, and the promise that it stays near the least possible."""
 
 import math
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -8,11 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedrobust import SoSA, SoSB
+from fedrobust.estimation.sos.centre import witnesses
 from fedrobust.estimation.sos.witness import Crowd, Witness, largest_quotient
 from tests.estimation.answers import SOLVERS, attacked, best_ratio, subsets, true_ratio
 
 PROMISE = 1.15
 SHAPES = ["together", "apart", "graded", "opposed"]
+HONEST = ["normal", "isotropic", "heavy", "tied", "equal", "nearly equal"]
 DISTANCES = [0, 0.5, 2, 5, 30, 1e3, 1e6, 1e30]
 
 
@@ -20,6 +23,7 @@ def hostile(seed, clients, attackers, dimension, shape, distance, honest="normal
     rng = np.random.default_rng(seed)
     points = {
         "normal": rng.standard_normal((clients, dimension)) / np.arange(1, dimension + 1) ** 0.5,
+        "isotropic": np.eye(clients, dimension),
         "heavy": rng.standard_cauchy((clients, dimension)),
         "tied": rng.integers(0, 2, (clients, dimension)).astype(float),
         "equal": np.ones((clients, dimension)),
@@ -50,7 +54,7 @@ def test_the_ratio_holds_for_every_set_and_keeps_the_promise(solver, examples):
         dimension=st.sampled_from([1, 2, 20]),
         shape=st.sampled_from(SHAPES),
         distance=st.sampled_from(DISTANCES),
-        honest=st.sampled_from(["normal", "heavy", "tied", "equal", "nearly equal"]),
+        honest=st.sampled_from(HONEST),
     )
     def check(seed, clients, epsilon, attackers, dimension, shape, distance, honest):
         points = hostile(seed, clients, min(attackers, clients), dimension, shape, distance, honest)
@@ -84,6 +88,16 @@ def test_the_promise_holds_for_many_clients(epsilon, shape, distance, dimension)
     assert estimate.certificate.ratio <= PROMISE * best_ratio(301, 301 - attackers)
     for honest in (points[attackers:], points[: 301 - attackers]):
         assert true_ratio(estimate.mean, honest, len(honest)) <= estimate.certificate.ratio
+
+
+@pytest.mark.parametrize("distance", [10, 30, 50, 100, 300])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_settles_with_exactly_f_plain_attackers(seed, distance):
+    points = np.eye(10) + 0.02 * np.random.default_rng(seed).standard_normal((10, 10))
+    points[:2] = distance * points[0]
+    crowd, squares = Crowd(points, np.zeros(10), 8), (points**2).sum(axis=1)
+    for witness in islice(witnesses(crowd, 2.144, squares, 24), 3):
+        assert witness.ratio(witness.weights) < 1.12 * best_ratio(10, 8)
 
 
 @pytest.mark.parametrize("epsilon", [0.001, 0.3])
