@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from fedrobust.flower.screening.inbox import Inbox
 from fedrobust.reporting.report import NodeId
 
-# If a fifth of the nodes attack, they pass these two bars in under 1 of 3,000 tries.
+# If a fifth of the nodes attack, they pass the first two bars about once in 10,000 votes of ten
+# nodes, and at worst once in 200, with seven.
 _LEAST_BACKERS = 5  # different nodes
 _CLEAR_MAJORITY = 0.7  # of the different nodes heard
 _LEAST_TURNOUT = 1 / 3  # backers among the nodes asked, so that silencing the others wins nothing
