@@ -105,6 +105,9 @@ UNEVEN_LAYER = 3.0
 # Such a layer, and one that most clients leave alone, borrows its unit from the others. This is the
 # largest borrowed unit, as a share of the size of the layer's own entries.
 MOST_BORROWED = 0.1
+# In the size of its entries: the largest unit of a layer that a minority of over f clients trains.
+# One that began at zero, such as LoRA's B, moves by about 1/ε times its size in its second round.
+YOUNG_LAYER = 3.0
 
 # In median distances: a strategy gives up clients this far out, even if they are more than f.
 HOPELESS_DISTANCE = 30.0

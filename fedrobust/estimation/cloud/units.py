@@ -50,8 +50,12 @@ def layer_units(layers: list[LayerSizes]) -> Vector:
     def unit(layer: LayerSizes) -> float:
         borrowed = share * layer.magnitude
         if layer.moves:
-            borrowed = min(borrowed, layer.reach / tuning.UNEVEN_LAYER)
-        return max(layer.deviation, borrowed)
+            return max(layer.deviation, min(borrowed, layer.reach / tuning.UNEVEN_LAYER))
+        # If more clients move it than may attack, it is not frozen. It may have begun at zero, and
+        # then moves by more than its own size.
+        return max(
+            layer.deviation, borrowed, min(layer.reach, tuning.YOUNG_LAYER * layer.magnitude)
+        )
 
     units = [unit(layer) for layer in layers]
     fallback = _lower_median([unit for unit in units if unit > 0], 1.0)

@@ -111,6 +111,16 @@ def test_the_few_who_train_a_layer_keep_their_weight_and_hide_no_attack(layers, 
     assert run(layers)[0].weights[-2:].sum() < 0.01
 
 
+@pytest.mark.parametrize("units", [1, 1e4])
+def test_so_do_those_who_train_a_layer_that_began_at_zero(layers, units):
+    few, rng = 3 * len(layers[0]) // 10, np.random.default_rng(1)
+    steps = 0.01 * (1 + rng.standard_normal((2, few, layers[1].shape[1])))
+    layers[1][:] = 0.3 * steps[0].mean(axis=0)
+    layers[1][:few] += steps[1]
+    layers[1] *= units
+    assert run(layers)[0].weights[:few].sum() > 0.6 * 0.3
+
+
 def test_a_rejected_client_has_no_say_in_the_units(layers):
     sound = run([layer[1:] for layer in layers])[1].scales
     layers[0][0, 0], layers[1][0] = np.nan, layers[1][1:].mean(axis=0)
