@@ -1,10 +1,13 @@
+import math
 import re
 from pathlib import Path
+
+import pytest
 
 from fedrobust.estimation import tuning
 from simulations.benchmarks.__main__ import main
 from simulations.benchmarks.runner import read_rows
-from simulations.benchmarks.single_rounds.constants import CONSTANTS, scaled
+from simulations.benchmarks.single_rounds.constants import CONSTANTS, PROBES, measure, scaled
 from simulations.benchmarks.summaries import means
 
 
@@ -28,3 +31,13 @@ def test_every_constant_is_read_from_the_module_where_it_is_used():
 
 def test_counts_stay_whole_and_ramps_move_at_both_ends():
     assert [scaled(value, 0.5) for value in (1, 8, 1.0, (1.0, 3.0))] == [1, 4, 0.5, (0.5, 1.5)]
+
+
+def test_a_value_that_breaks_the_estimator_is_recorded_and_ends_no_run(monkeypatch):
+    def broken(seed):
+        raise ValueError("out of range")
+
+    monkeypatch.setitem(PROBES, "clients", (broken, ("",)))
+    assert math.isnan(measure("clients", "CUT_RAMP", 2.0, 0, 1)["attacked"])
+    with pytest.raises(ValueError, match="out of range"):
+        measure("clients", "none", 1.0, 0, 1)

@@ -96,7 +96,8 @@ def search(seed: int, *, trusted: int = 0) -> Errors:
     """SoS-A with an unknown ε."""
     for data in ("Gaussian", "log-normal"):
         batches, clean, _ = sample_batches(data, 24, 1, trusted, np.random.default_rng(seed))
-        yield _errors(batches[:, 0], 5, _plain(SoSA("auto"), clean if trusted else None))
+        attacked, calm = _errors(batches[:, 0], 5, _plain(SoSA("auto"), clean if trusted else None))
+        yield attacked, max(calm, 0.01)  # Choosing ε = 0 gives no error to compare with.
 
 
 def search_b(seed: int) -> Errors:
@@ -160,7 +161,7 @@ PROBES: dict[str, tuple[Probe, tuple[str, ...]]] = {
     "search, SoS-B": (search_b, ("BALL_B_",)),
     "search": (search, ("BALL_", "DROPPED_")),
     "search, trusted": (partial(search, trusted=24), ("TESTER_",)),
-    "alarm": (alarm, ("ALARM_",)),
+    "alarm": (alarm, ("ALARM_", "CAMP_")),
     "layers": (layers, ("LAYER_", "UNEVEN_", "MOST_BORROWED", "HOPELESS_", "SCALE_")),
     "sizes": (sizes, ("SIZE_",)),
     "vouched": (vouched, ("VOUCH_",)),

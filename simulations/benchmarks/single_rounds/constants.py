@@ -1,5 +1,6 @@
 """Halve and double each tuned constant, and show what that does to the error."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice, product
 from pathlib import Path
@@ -44,7 +45,13 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
 def measure(probe: str, constant: str, factor: float, seed: int, cases: int) -> Row:
     changes = {} if constant == _UNCHANGED else {constant: scaled(vars(tuning)[constant], factor)}
     with patch.dict(vars(tuning), changes):
-        attacked, calm = zip(*islice(PROBES[probe][0](seed), cases), strict=True)
+        try:
+            attacked, calm = zip(*islice(PROBES[probe][0](seed), cases), strict=True)
+        except ValueError:
+            if not changes:
+                raise
+            # The value makes no sense, such as a share above 1.
+            return {"attacked": math.nan, "calm": math.nan}
     return {"attacked": geometric_mean(attacked), "calm": geometric_mean(calm)}
 
 
@@ -78,4 +85,6 @@ def present(rows: list[Row], picture: Path) -> str:
 
 
 def _percent(change: float) -> str:
+    if math.isnan(change):
+        return "fails"
     return f"{change:+.0f}" if abs(change) > 0.5 else "0" if change else "="
