@@ -65,6 +65,7 @@ class Defence:
         remembers = settings.memory and settings.aggregator.epsilon != 0
         self._memory = Memory(settings.aggregator.epsilon) if remembers else None
         self._may_advise = settings.examples_cap is None
+        self._has_trained = False  # `reports` cannot tell, since the user may empty it
 
     @property
     def reports(self) -> dict[int, RoundReport]:
@@ -77,7 +78,7 @@ class Defence:
 
     def restart(self) -> None:
         """Begin a new run, if there has been one: fresh reports, memory and history."""
-        if not self.reports:
+        if not self._has_trained:
             return
         self.current = None
         self._open_run()
@@ -109,6 +110,7 @@ class Defence:
             self._memory,
             self._observer,
         )
+        self._has_trained = True
         aggregate, report = training.run(), training.report
         logs.log_round(report, self.ledger.add(report))
         self._file(lambda writer: writer.write_round(report))

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.estimation.certificate import Certificate
 from fedrobust.estimation.cloud.cloud import Cloud
 from fedrobust.estimation.cloud.table import NoUsableRows, Table
 from fedrobust.estimation.estimate import Estimate
 from fedrobust.estimation.groups import group_sums
 from fedrobust.estimation.knowledge import Knowledge
 from fedrobust.estimation.pipeline import Solution, conclude, survey, weigh
-from fedrobust.estimation.problem import Weighting
+from fedrobust.estimation.problem import Problem, Weighting
+from fedrobust.estimation.sos.proof import proved
 from fedrobust.flower.memory.alert import hostility
 from fedrobust.flower.memory.memory import Memory, Outcome, Replies
 from fedrobust.flower.memory.records import LARGE
@@ -81,22 +83,25 @@ def weigh_replies(
     advice = memory.advise(replies)
     standing = np.ones(len(usable))
     standing[usable] = advice.standing
-    solution, rows, scales = _solve(surveyed, replace(known, standing=standing))
-    estimate, fraction = conclude(solution), 1.0
+    solution, rows = _solve(surveyed, replace(known, standing=standing))
+    estimate, shortened = conclude(solution), None
     if advice.ruler is not None:
         origin = advice.ruler.origin
         fraction = memory.limit(advice, _distances(estimate.mean, surveyed.origins[origin]))
         if fraction < 1:
-            estimate = conclude(solution, shortened=(origin, fraction))
+            shortened = origin, fraction
+            estimate = conclude(solution, shortened)
+    if not rows.all():
+        estimate = replace(estimate, certificate=_certify_all(solution, cloud, rows, shortened))
 
     weights, examined = np.zeros(len(usable)), np.zeros_like(usable)
     apart, hostile = np.full((2, len(usable)), np.nan)
     weights[rows], examined[usable] = estimate.weights, advice.doubted | (advice.sizes > LARGE[0])
     apart[rows] = _apart(solution.weighting)
     hostile[rows] = _hostility(solution.weighting, examined[rows], advice.ruler)
-    outcome = Outcome(weights[usable], apart[usable], hostile[usable], fraction < 1)
+    outcome = Outcome(weights[usable], apart[usable], hostile[usable], shortened is not None)
     memory.learn(replies, advice, outcome)
-    return Weighed(estimate, scales, weights, standing == 0)
+    return Weighed(estimate, cloud.scales, weights, standing == 0)
 
 
 def _for_memory(surveyed: Surveyed, known: Knowledge, turnout: Turnout) -> Replies:
@@ -111,8 +116,8 @@ def _for_memory(surveyed: Surveyed, known: Knowledge, turnout: Turnout) -> Repli
     )
 
 
-def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask, Vector]:
-    """The solution, which of the surveyed nodes it covers, and its layers' scales."""
+def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask]:
+    """The solution, and which of the surveyed nodes it covers."""
     assert known.standing is not None
     rows = surveyed.cloud.usable & (known.standing > 0)
     if 2 * rows.sum() > surveyed.cloud.usable.sum():
@@ -123,7 +128,22 @@ def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask, Vector
         surveyed = survey_replies(surveyed.aggregator, rest, surveyed.trusted, surveyed.origins, [])
         fields = known.shares, known.standing, known.vouched
         known = Knowledge(*(None if each is None else each[rows] for each in fields))
-    return weigh(surveyed.aggregator, surveyed.cloud, known), rows, surveyed.cloud.scales
+    return weigh(surveyed.aggregator, surveyed.cloud, known), rows
+
+
+def _certify_all(
+    solution: Solution, cloud: Cloud, rows: Mask, shortened: tuple[int, float] | None
+) -> Certificate:
+    """Certify weights found among some `rows` against all of `cloud`, as memory may be wrong."""
+    found = solution.weighting
+    clients, samples = np.zeros(len(rows)), np.zeros(len(cloud.points))
+    clients[rows], samples[np.repeat(rows, cloud.sizes)] = found.clients, found.samples
+    epsilon, alpha = found.problem.epsilon, found.problem.alpha
+    problem = Problem(cloud, cloud.in_range, np.ones(len(rows)), epsilon, alpha)
+    weighting = Weighting(problem, clients, samples).completed()
+    if problem.live.sum() < problem.honest or weighting.rows[~cloud.in_range].any():
+        return Certificate(problem.honest, 1.0, np.inf)  # too far apart to compare: no bound
+    return conclude(replace(solution, proof=proved(weighting)), shortened).certificate
 
 
 def _distances(mean: Vector, origin: list[Layer]) -> Vector:

@@ -46,7 +46,9 @@ class Ruler:
         return np.asarray(np.sqrt(np.maximum(overall, squares.max(axis=-1) / _ONE_LAYER**2)))
 
 
-def _make_ruler(origin: int, usual: Matrix, widths: Indices) -> Ruler | None:
+def _make_ruler(
+    origin: int, usual: Matrix, widths: Indices, earlier: Ruler | None = None
+) -> Ruler | None:
     """A ruler from the usual distances to both origins, shape (2, layers). None if none moves."""
     moves, magnitudes = usual[origin], usual[ZERO]
     moving = (moves > _ROUNDING * magnitudes) & np.isfinite(moves)
@@ -58,6 +60,9 @@ def _make_ruler(origin: int, usual: Matrix, widths: Indices) -> Ruler | None:
     moving &= moves >= _BARELY * share * magnitudes
     per_entry = _lower_median((moves / np.sqrt(widths))[moving])
     borrowed = np.where(magnitudes > 0, share * magnitudes, per_entry * np.sqrt(widths))
+    if earlier is not None and earlier.origin == origin:
+        # A layer may only be resting, as when clients train the layers in turn.
+        borrowed = np.maximum(borrowed, earlier.units)
     return Ruler(origin, np.where(moving, moves, borrowed), int(moving.sum()))
 
 
@@ -74,7 +79,8 @@ def first_ruler(distances: Matrix, widths: Indices) -> Ruler | None:
             f"{models} replies lie near the global model and {deltas} near zero, and no earlier "
             "round tells whether clients send models or deltas"
         )
-    origin = CURRENT if _is_nearer(CURRENT, _lower_median(distances), widths) else ZERO
+    # Attackers' replies may be near neither origin, so a few that are clearly models settle it.
+    origin = CURRENT if models >= rank else ZERO
     moved = distances[distances[:, origin].any(axis=1)]
     if len(moved) < rank:
         return None
@@ -99,6 +105,7 @@ class RecentSizes:
         self._latest: dict[NodeId, tuple[int, Matrix]] = {}  # oldest first, with its round
         self._rounds = 0
         self._were_models: deque[bool] = deque(maxlen=_ROUNDS_TO_TELL)
+        self._earlier: Ruler | None = None  # the last one that a round had
 
     @property
     def nodes(self) -> set[NodeId]:
@@ -111,11 +118,13 @@ class RecentSizes:
             return None
         usual = _lower_median(np.array([each for _, each in self._latest.values()]))
         # Early on, a model that began at zero can lie close to the deltas by chance.
-        return _make_ruler(CURRENT if all(self._were_models) else ZERO, usual, widths)
+        origin = CURRENT if all(self._were_models) else ZERO
+        return _make_ruler(origin, usual, widths, self._earlier)
 
     def add(self, accepted: Mapping[NodeId, Matrix], heard: int, widths: Indices) -> None:
         """Take in a round's accepted replies, and drop the oldest."""
         self._rounds += 1
+        self._earlier = self.ruler(widths) or self._earlier
         for node, distances in accepted.items():
             self._latest.pop(node, None)
             self._latest[node] = self._rounds, distances.copy()

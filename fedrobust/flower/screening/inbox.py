@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from flwr.app import Array
 
-from fedrobust.reporting.report import NodeId
+from fedrobust.reporting.report import FAILED, NodeId
 from fedrobust.reporting.text import quote
 
 # A legacy result's count and loss are screened with its metrics, under names no metric has.
@@ -68,7 +68,7 @@ class Inbox:
         """Count an error reply. A node counts once, however many replies it sends."""
         if self._admit(node):
             self._failed.add(node)
-            self.rejected[node] = f"failed with error {quote(reason, 200)}"
+            self.rejected[node] = f"{FAILED} {quote(reason, 200)}"
 
     def add_unnamed_failures(self, reasons: Sequence[object]) -> None:
         """Count the errors that cannot be put down to a node."""

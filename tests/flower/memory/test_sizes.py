@@ -101,6 +101,23 @@ def test_a_first_round_is_measured_by_its_smaller_replies(sends, factor, step):
     assert run.play(ambush(1)) == pytest.approx(1, abs=0.3) and not run.report.memory
 
 
+@pytest.mark.parametrize("factor", [-100, -1e4])
+def test_a_first_majority_as_far_from_the_model_as_from_zero_is_kept_out(factor):
+    assert federation().play(ambush(factor)) == pytest.approx(1, abs=0.3)
+
+
+def test_layers_that_are_trained_in_turn_are_not_held_back():
+    def train(node, layers):
+        if run.round % 2:
+            step = 0.01 * (1 + run.rng.standard_normal(30))
+            layers.update(run.model | {"lora.weight": run.model["lora.weight"] + step})
+
+    run = federation(extra={"lora.weight": np.zeros(30)})
+    for _ in range(10):
+        run.play(dict.fromkeys(run.sample(), 1), train)
+        assert not run.report.memory
+
+
 @pytest.mark.parametrize(("sampled", "nodes"), [(10, 20), (10, 100), (5, 100), (2, 100)])
 @pytest.mark.parametrize("factor", [4, 100])
 def test_a_jump_that_all_nodes_make_is_followed_within_three_rounds(sampled, nodes, factor):
@@ -139,6 +156,14 @@ def test_a_round_that_hears_every_node_is_left_alone():
     run.warm_up()
     assert run.play(dict.fromkeys(range(10), 50)) == pytest.approx(50, rel=0.2)
     assert not run.report.memory
+
+
+def test_a_new_run_forgets_the_sizes_even_if_the_reports_were_emptied():
+    run = federation()
+    run.warm_up()
+    run.strategy.reports.clear()
+    run.round = 0
+    assert run.play(dict.fromkeys(range(10), 20)) == pytest.approx(20, rel=0.2)
 
 
 def test_a_vouched_node_is_never_held_back():

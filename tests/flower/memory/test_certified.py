@@ -1,0 +1,36 @@
+"""A round that memory changed has a certificate like any other: true of all usable replies."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from fedrobust import FedRobust, SoSA
+from tests.flower.memory.scripted import Scripted
+from tests.flower.support import MESSAGES
+
+
+def spread(rows):
+    return np.linalg.norm(rows - rows.mean(axis=0), 2) / np.sqrt(len(rows))
+
+
+@pytest.mark.parametrize("epsilon", [0.2, "auto"])
+@pytest.mark.parametrize("factor", [-50, 1e6, 1e30])
+@pytest.mark.parametrize("attackers", [3, 5, 6, 9, 10])
+def test_the_bounds_hold_for_every_set_of_usable_replies(attackers, factor, epsilon):
+    def note(node, layers):
+        sent.append(np.concatenate([layers[key] for key in run.steps]))
+
+    run, sent = Scripted(MESSAGES, FedRobust(SoSA(epsilon)), units=(1e3, 1)), []
+    run.warm_up()
+    run.play({node: factor if node < attackers else 1 for node in range(10)}, note)
+    certificate, scales = run.report.certificate, run.report.scales
+    assert run.report.memory and certificate.honest > 5
+    assert np.isfinite(certificate.ratio) or factor == 1e30 or attackers == 10
+
+    model = np.concatenate([run.model[key] for key in run.steps])
+    units = np.concatenate([np.full(step.size, scales[key]) for key, step in run.steps.items()])
+    for rows in map(np.array, combinations(sent, certificate.honest)):
+        error = model - rows.mean(axis=0)
+        assert np.linalg.norm(error) <= certificate.error_bound(spread(rows)) + 1e-9
+        assert np.linalg.norm(error * units) <= certificate.ratio * spread(rows * units) + 1e-9
