@@ -126,8 +126,11 @@ def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask]:
         # Those kept out are the majority, and so have set the cloud's centre and units.
         rest = dict(each for each, row in zip(surveyed.batches.items(), rows, strict=True) if row)
         surveyed = survey_replies(surveyed.aggregator, rest, surveyed.trusted, surveyed.origins, [])
-        fields = known.shares, known.standing, known.vouched
-        known = Knowledge(*(None if each is None else each[rows] for each in fields))
+        known = Knowledge(
+            None if known.shares is None else known.shares[rows],
+            known.standing[rows],
+            None if known.vouched is None else known.vouched[rows],
+        )
     return weigh(surveyed.aggregator, surveyed.cloud, known), rows
 
 

@@ -57,7 +57,7 @@ class Alert:
 
     def note_replies(self, nodes: Sequence[NodeId], hostilities: Vector, doubted: Mask) -> None:
         """Take in each reply's hostility, which is NaN if it was not measured."""
-        for row in np.flatnonzero(~np.isnan(hostilities)):
+        for row in np.flatnonzero(~np.isnan(hostilities)).tolist():
             seen = float(np.clip(hostilities[row], -_MOST, _MOST))
             mean, count = self._of_node.get(nodes[row], _UNKNOWN)
             self._of_node[nodes[row]] = (

@@ -120,7 +120,8 @@ class Memory:
         spared = replies.vouched | (self._alert.harmless(replies.nodes) & (sizes <= _ABSURD))
         by_record = np.maximum(self._records.standing(replies.nodes), spared)
         by_size = np.maximum(1 - ramp(sizes, _FADE), replies.vouched)
-        doubted, standing = by_size * by_record < _DOUBTED, np.ones(len(sizes))
+        doubted = by_size * by_record < _DOUBTED
+        standing: Vector = np.ones(len(sizes))
         if not replies.turnout.is_sample:
             return Advice(standing, sizes, doubted)
 
@@ -190,7 +191,7 @@ class Memory:
         """Take in a weighed round."""
         too_large = ramp(advice.sizes, _FADE)
         # An echo of the model, or a delta of zero, has no size to learn from.
-        has_size = replies.distances.any(axis=2).all(axis=1)
+        has_size = np.count_nonzero(replies.distances, axis=2).all(axis=1)
         accepted = (too_large < 1) & (advice.standing > 0) & has_size
         self._sizes.add(replies.among(accepted), replies.turnout.heard, replies.widths)
         if advice.is_disputed or outcome.was_shortened:
