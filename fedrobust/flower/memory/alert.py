@@ -22,6 +22,7 @@ _HARMLESS = 0.1  # a node's own mean hostility, below which it is taken for one 
 _UNKNOWN = (0.25, 3)  # a new node's mean hostility, and how many replies that guess is worth
 _LOCKSTEP = 0.9  # cosine between two steps that honest training on different data rarely reaches
 _ALONG = 0.5  # cosine with the others' step from which twins merely agree with everybody
+_CROWD = 10  # different nodes; rare data makes the same few nodes large again and again
 _MOST = 0.5  # hostility of one reply, either way, so that an alert takes several
 
 
@@ -37,16 +38,21 @@ def hostility(steps: Matrix, others: Matrix) -> Vector:
 
 
 class Alert:
-    """On while the doubted nodes have lately been both too many and hostile."""
+    """On while the doubted nodes have lately been both too many and hostile.
+
+    It is also on while many different nodes send hostile replies that are large, if not doubted.
+    """
 
     def __init__(self) -> None:
         self._watch = 0  # rounds left
         self._hostility, self._is_hostile = 0.0, False
         self._of_node: dict[NodeId, tuple[float, int]] = {}  # mean hostility, and replies seen
+        self._large: dict[NodeId, tuple[float, int]] = {}  # latest hostility, and its round
+        self._round, self._crowd_is_hostile = 0, False
 
     @property
     def is_on(self) -> bool:
-        return self._watch > 0 and self._is_hostile
+        return (self._watch > 0 and self._is_hostile) or self._crowd_is_hostile
 
     def harmless(self, nodes: Sequence[NodeId]) -> Mask:
         """Which nodes have shown, over several large replies, that they oppose nobody."""
@@ -67,3 +73,14 @@ class Alert:
             if doubted[row] or hostilities[row] == 1:
                 self._hostility += _RATE * (seen - self._hostility)
         self._is_hostile = self._hostility > (_LIFT if self._is_hostile else _RAISE)
+
+    def note_large(self, nodes: Sequence[NodeId], hostilities: Vector, is_large: Mask) -> None:
+        """Take in the round's large replies. Each node counts once, by its latest."""
+        self._round += 1
+        for row in np.flatnonzero(is_large & ~np.isnan(hostilities)).tolist():
+            self._large[nodes[row]] = float(np.clip(hostilities[row], -_MOST, _MOST)), self._round
+        oldest = self._round - _WATCH_ROUNDS
+        self._large = {node: each for node, each in self._large.items() if each[1] > oldest}
+        seen = [hostility for hostility, _ in self._large.values()]
+        bar = _LIFT if self._crowd_is_hostile else _RAISE
+        self._crowd_is_hostile = len(seen) >= _CROWD and sum(seen) > bar * len(seen)

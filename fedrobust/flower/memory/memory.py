@@ -202,3 +202,4 @@ class Memory:
         self._records.update(replies.nodes, np.maximum(marks, too_large * (advice.standing < 1)))
         hostility = np.where(advice.sizes > _ABSURD, 1.0, outcome.hostility)
         self._alert.note_replies(replies.nodes, hostility, advice.doubted)
+        self._alert.note_large(replies.nodes, hostility, advice.sizes > _FADE_ON_ALERT[0])

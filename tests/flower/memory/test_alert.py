@@ -1,6 +1,7 @@
 """Doubted nodes that are a minority are held back under attack, and only then."""
 
 import numpy as np
+import pytest
 
 from fedrobust import FedRobust
 from tests.flower.memory.scripted import Scripted
@@ -43,3 +44,18 @@ def test_nodes_in_lockstep_are_held_back():
 def test_nodes_that_each_go_their_own_way_are_left_to_the_aggregator():
     run = three_odd_nodes(sideways)
     assert not any(report.memory for report in run.strategy.reports.values())
+
+
+@pytest.mark.parametrize(("odd_nodes", "is_held"), [(24, True), (3, False)])
+def test_a_crowd_of_mildly_large_hostile_nodes_is_held_back_at_first_sight(odd_nodes, is_held):
+    def replace_step(node, layers):
+        if node < odd_nodes:
+            steps = {k: 0.8 * sideways(v, node) - 1.5 * v for k, v in run.steps.items()}
+            layers.update({k: run.model[k] + step for k, step in steps.items()})
+
+    run = Scripted(MESSAGES, FedRobust(), nodes=100)
+    for first in range(0, 24, 2):  # two a round, which ε allows
+        honest = (24 + run.rng.choice(76, 8, replace=False)).tolist()
+        odd = [first % odd_nodes, (first + 1) % odd_nodes]
+        run.play(dict.fromkeys([*odd, *honest], 1), replace_step)
+    assert any("far larger" in sentence for sentence in run.report.memory) == is_held
