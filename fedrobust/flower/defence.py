@@ -42,10 +42,11 @@ class Defence:
         vouched: Iterable[NodeId] = (),
         excluded: Iterable[NodeId] = (),
         max_reports: int | None = None,
+        backdoor_guard: bool = False,
     ) -> None:
         aggregator = SoSA() if aggregator is None else aggregator
         self.settings = Settings(
-            aggregator, examples_cap, max_batch, min_replies, memory, max_reports
+            aggregator, examples_cap, max_batch, min_replies, memory, max_reports, backdoor_guard
         )
         self.vouched = node_set(vouched, "vouched")
         self.excluded = node_set(excluded, "excluded")

@@ -30,6 +30,8 @@ def log_settings(settings: Settings) -> None:
     weighting = "equal" if cap is None else f"by examples, up to {cap:g} times the median"
     log(INFO, "\t├──> Robust aggregation:")
     log(INFO, "\t│\t├── Aggregator: %s", settings.aggregator)
+    if settings.backdoor_guard:
+        log(INFO, "\t│\t├── Backdoor guard: on")
     log(INFO, "\t│\t└── Shares: %s", weighting)
 
 

@@ -200,7 +200,9 @@ class TrainingRound:
         known = Knowledge(shares, None, vouched if vouched.any() else None)
         if self.memory is not None:
             self.memory.expect(layout.measured)
-        weighed = weigh_replies(surveyed, known, self.memory, self._turnout())
+        weighed = weigh_replies(
+            surveyed, known, self.memory, self._turnout(), guard=self.settings.backdoor_guard
+        )
 
         estimate, weights = weighed.estimate, weighed.weights
         if _are_identical([surveyed.batches[node] for node in inbox.replies]):

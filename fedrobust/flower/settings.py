@@ -28,6 +28,7 @@ class Settings:
     min_replies: int | None = None
     memory: bool = True
     max_reports: int | None = None
+    backdoor_guard: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.aggregator, SoSA | SoSB):
@@ -43,8 +44,9 @@ class Settings:
         for name, value in (("min_replies", self.min_replies), ("max_reports", self.max_reports)):
             if value is not None and not (isinstance(value, int) and value >= 1):
                 raise ValueError(f"{name} must be None or a positive integer, got {value!r}")
-        if not isinstance(self.memory, bool):
-            raise TypeError(f"memory must be True or False, got {self.memory!r}")
+        for name, switch in (("memory", self.memory), ("backdoor_guard", self.backdoor_guard)):
+            if not isinstance(switch, bool):
+                raise TypeError(f"{name} must be True or False, got {switch!r}")
 
     def quorum(self, asked: int) -> int:
         """Usable replies needed from `asked` nodes. By default a minority cannot deny it."""

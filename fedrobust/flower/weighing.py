@@ -14,6 +14,7 @@ from fedrobust.estimation.knowledge import Knowledge
 from fedrobust.estimation.pipeline import Solution, conclude, survey, weigh
 from fedrobust.estimation.problem import Problem, Weighting
 from fedrobust.estimation.sos.proof import proved
+from fedrobust.flower.guard import guarded
 from fedrobust.flower.memory.alert import hostility
 from fedrobust.flower.memory.memory import Memory, Outcome, Replies
 from fedrobust.flower.memory.records import LARGE
@@ -71,19 +72,19 @@ def survey_replies(
 
 @np.errstate(all="ignore")  # Hostile sizes overflow to infinity, which is as good a size as any.
 def weigh_replies(
-    surveyed: Surveyed, known: Knowledge, memory: Memory | None, turnout: Turnout
+    surveyed: Surveyed, known: Knowledge, memory: Memory | None, turnout: Turnout, *, guard: bool
 ) -> Weighed:
     """Estimate the honest nodes' mean, with memory's advice if there is a memory."""
     cloud, usable = surveyed.cloud, surveyed.cloud.usable
     if memory is None:
-        estimate = conclude(weigh(surveyed.aggregator, cloud, known))
+        estimate = conclude(_weigh(surveyed, known, guard))
         return Weighed(estimate, cloud.scales, estimate.weights, np.zeros_like(usable))
 
     replies = _for_memory(surveyed, known, turnout)
     advice = memory.advise(replies)
     standing = np.ones(len(usable))
     standing[usable] = advice.standing
-    solution, rows = _solve(surveyed, replace(known, standing=standing))
+    solution, rows = _solve(surveyed, replace(known, standing=standing), guard)
     estimate, shortened = conclude(solution), None
     if advice.ruler is not None:
         origin = advice.ruler.origin
@@ -116,7 +117,7 @@ def _for_memory(surveyed: Surveyed, known: Knowledge, turnout: Turnout) -> Repli
     )
 
 
-def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask]:
+def _solve(surveyed: Surveyed, known: Knowledge, guard: bool) -> tuple[Solution, Mask]:
     """The solution, and which of the surveyed nodes it covers."""
     assert known.standing is not None
     rows = surveyed.cloud.usable & (known.standing > 0)
@@ -131,7 +132,12 @@ def _solve(surveyed: Surveyed, known: Knowledge) -> tuple[Solution, Mask]:
             known.standing[rows],
             None if known.vouched is None else known.vouched[rows],
         )
-    return weigh(surveyed.aggregator, surveyed.cloud, known), rows
+    return _weigh(surveyed, known, guard), rows
+
+
+def _weigh(surveyed: Surveyed, known: Knowledge, guard: bool) -> Solution:
+    solution = weigh(surveyed.aggregator, surveyed.cloud, known)
+    return guarded(solution, known.vouched) if guard else solution
 
 
 def _certify_all(

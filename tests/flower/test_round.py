@@ -97,6 +97,7 @@ def test_an_excluded_nodes_reply_leaves_no_trace(api, defend):
         ({"excluded": "12"}, TypeError),
         ({"excluded": [1.5]}, TypeError),
         ({"memory": "no"}, TypeError),
+        ({"backdoor_guard": 1}, TypeError),
         ({"max_reports": 0}, ValueError),
     ],
 )

@@ -44,6 +44,9 @@ class FedRobust(Inheriting, MessageShell, FedAvg):
         Nodes that are not sampled, heard or waited for.
     max_reports : int, optional
         Keep only this many of the latest reports in `reports`.
+    backdoor_guard : bool, default False
+        Also drop replies that move in a direction which the majority's replies do not show. That
+        stops backdoors under skew, but silences nodes with rare data unless they are `vouched`.
     **kwargs
         Any keyword of `flwr.serverapp.strategy.FedAvg`.
 

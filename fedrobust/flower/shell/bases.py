@@ -39,6 +39,7 @@ class Inheriting(Shell):
         vouched: Iterable[NodeId] = (),
         excluded: Iterable[NodeId] = (),
         max_reports: int | None = None,
+        backdoor_guard: bool = False,
         **kwargs: Any,
     ) -> None:
         check_bases(type(self))
@@ -55,6 +56,7 @@ class Inheriting(Shell):
             vouched=vouched,
             excluded=excluded,
             max_reports=max_reports,
+            backdoor_guard=backdoor_guard,
         )
         self._defence, self._fedrobust_run = defence, Run(defence)
 
@@ -76,6 +78,7 @@ class Wrapping(Shell):
         vouched: Iterable[NodeId] = (),
         excluded: Iterable[NodeId] = (),
         max_reports: int | None = None,
+        backdoor_guard: bool = False,
     ) -> None:
         check_wrappable(strategy, is_legacy=self._fedrobust_is_legacy)
         defence = Defence(
@@ -90,6 +93,7 @@ class Wrapping(Shell):
             vouched=vouched,
             excluded=excluded,
             max_reports=max_reports,
+            backdoor_guard=backdoor_guard,
         )
         self._defence, self._fedrobust_run = defence, Run(defence)
         self.strategy = strategy

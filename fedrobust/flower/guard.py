@@ -1,0 +1,61 @@
+"""The backdoor guard: drop replies that move in a direction which the ordinary ones do not show.
+
+Honest skew is loud, so a backdoor hides under it from a filter that looks at the largest variances.
+But skew lies in a few directions, which the majority's replies span.
+
+1. The majority nearest to the middle, and all vouched replies, are *ordinary*.
+2. A reply's *novelty* is its distance from the nearest mix of the other ordinary replies.
+3. A reply that is not ordinary loses all its weight if its novelty is well above the usual one.
+
+Rare honest data is novel too, which is why the guard is off by default.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fedrobust.estimation.arrays import Mask, Matrix
+from fedrobust.estimation.pipeline import Solution
+from fedrobust.estimation.sos.proof import proved
+from fedrobust.estimation.steering.geometry import middle
+
+# In usual novelties. At Dirichlet 0.5, five honest replies in six stay below this. A backdoor is
+# above it from its second or third round on, and rises for as long as the model does not learn it.
+_NOVEL = 1.3
+_LEAST_ORDINARY = 3  # Fewer cannot say what is usual.
+_MOST_ORDINARY = 256  # replies in the mix, whose cost is their cube
+_RIDGE = 1e-4  # of the usual squared distance, so that copies and rounding explain nothing
+
+
+@np.errstate(all="ignore")
+def guarded(solution: Solution, vouched: Mask | None) -> Solution:
+    """The solution without the novel replies, with what can be proved of it then."""
+    weighting, problem = solution.weighting, solution.weighting.problem
+    rows = np.flatnonzero(problem.live)
+    spared = np.zeros(len(rows), bool) if vouched is None else vouched[rows]
+    majority = (problem.honest + problem.attackers) // 2 + 1
+    clients = weighting.clients.copy()
+    clients[rows[novel_rows(weighting.batch_means[rows], majority, spared)]] = 0
+    if not clients.any() or np.array_equal(clients, weighting.clients):
+        return solution
+    return replace(solution, proof=proved(replace(weighting, clients=clients / clients.sum())))
+
+
+def novel_rows(points: Matrix, majority: int, spared: Mask) -> Mask:
+    """Which points are novel. The `majority` nearest to the middle and the `spared` never are."""
+    centre, distances = middle(points)
+    nearest = np.argsort(distances)[:majority]
+    is_ordinary = spared | (distances <= distances[nearest[-1]])
+    if len(nearest) < _LEAST_ORDINARY or not (radius := float(np.median(distances[nearest]))):
+        return np.zeros(len(points), bool)
+
+    mix = np.concatenate([np.flatnonzero(spared), nearest[~spared[nearest]]])[:_MOST_ORDINARY]
+    offsets = (points - centre) / points.dtype.type(radius)
+    basis = offsets[mix].astype(np.float64)
+    # The constant makes a mix's shares sum to 1, so that it matters little where the centre is.
+    products = offsets @ basis.T + len(mix)
+    inverse = np.linalg.inv(products[mix] + _RIDGE * np.eye(len(mix)))
+    explained = ((products @ inverse) * products).sum(axis=1)
+    squares = np.einsum("ij,ij->i", offsets, offsets, dtype=np.float64) + len(mix) + _RIDGE
+    usual = np.median(1 / inverse.diagonal())  # each ordinary point's, against the others
+    return np.asarray(~is_ordinary & ~(squares - explained <= _NOVEL**2 * usual))
