@@ -96,6 +96,9 @@ def simulate(
     trusted: Annotated[
         int, _told("Clean samples that the server draws each round, to steer by.")
     ] = Scenario.trusted,
+    backdoor_guard: Annotated[
+        bool, _told("For sos-a and sos-b, also drop replies that move in a novel direction.")
+    ] = Scenario.backdoor_guard,
 ) -> None:
     """Compare aggregators under attack, in this process and offline."""
     options = {name: value for name, value in locals().items() if name in Scenario.__annotations__}

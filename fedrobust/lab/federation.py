@@ -20,6 +20,7 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.flower.defence import Reporting
 from fedrobust.flower.message.strategy import FedRobust
 from fedrobust.lab.attacks.adversary import GARBAGE, SILENT, Adversary, Poisoner, Turn
+from fedrobust.lab.attacks.catalogue import BACKDOORS, SPLIT_BACKDOOR
 from fedrobust.lab.attacks.mods import cut_short
 from fedrobust.lab.attacks.scene import Moment, Rule
 from fedrobust.lab.grid import allow_messages_outside_a_run, flower_log_from, own_global_random
@@ -79,6 +80,8 @@ class Federation:
     ----------
     nodes : list of int
         Each client's node id. The ids are random, so they give no role away.
+    moment : Moment
+        The present round, and the model that it starts from.
     """
 
     is_remote = False  # whether a real Flower run delivers the messages
@@ -102,7 +105,7 @@ class Federation:
         rng = generator(seed, Stream.NODE_IDS)
         self.nodes: list[int] = rng.integers(2, 2**63, task.clients).tolist()
         self.run = Run(task, task.initial, {node: c for c, node in enumerate(self.nodes)})
-        self._moment = Moment(1, task.initial, np.zeros_like(task.initial))
+        self.moment = Moment(1, task.initial, np.zeros_like(task.initial), task.shapes)
         self._server_updates: Matrix | None = None
         self._probe: FedAvg | Rule | None = None
         self._probed: list[tuple[weakref.ref[Matrix], Vector]] = []  # this round's trials
@@ -153,17 +156,17 @@ class Federation:
     def server_updates(self) -> Matrix:
         """This round's updates on the server's own data, shape (m, d)."""
         if self._server_updates is None:
-            moment = self._moment
+            moment = self.moment
             self._server_updates = self.task.server_updates(moment.model, moment.server_round)
         return self._server_updates
 
     def trusted(self, server_round: int, arrays: ArrayRecord) -> ArrayRecord:
         """The same as models, for a strategy's `trusted` keyword."""
-        return self.task.to_record(self._moment.model + self.server_updates())
+        return self.task.to_record(self.moment.model + self.server_updates())
 
     def get_node_ids(self) -> list[int]:
         # Flower's strategies sample from this list at once, with Python's global generator.
-        random.seed(f"{self._seed} {self._moment.server_round}")
+        random.seed(f"{self._seed} {self.moment.server_round}")
         return self._connected()
 
     def send_and_receive(
@@ -219,7 +222,7 @@ class Federation:
 
     def _advance(self, rounds_done: int, model: Vector) -> None:
         self.run.flat_model, self.run.rounds_done = model, rounds_done
-        self._moment = Moment(rounds_done + 1, model, model - self._moment.model)
+        self.moment = Moment(rounds_done + 1, model, model - self.moment.model, self.task.shapes)
         self._server_updates, self._probed = None, []
         if rounds_done:
             self.run.attackers |= {self.nodes[c] for c in self._adversary.attackers(rounds_done)}
@@ -232,13 +235,13 @@ class Federation:
         clients, updates = self._answers(sorted(by_client))
         replies = []
         for client, update in zip(clients, updates, strict=True):
-            arrays = self.task.to_record(self._moment.model + update)
+            arrays = self.task.to_record(self.moment.model + update)
             arrays = cut_short(arrays) if self._sends_garbage(client) else arrays
             replies.append(reply_to(by_client[client], arrays, self.task.examples(client)))
         return replies
 
     def _is_attacker(self, client: int) -> bool:
-        return client in self._adversary.attackers(self._moment.server_round)
+        return client in self._adversary.attackers(self.moment.server_round)
 
     def _sends_garbage(self, client: int) -> bool:
         return self._adversary.name == GARBAGE and self._is_attacker(client)
@@ -246,7 +249,7 @@ class Federation:
     def _answers_in_time(self, client: int) -> bool:
         if self._is_attacker(client):
             return self._adversary.name != SILENT
-        server_round = self._moment.server_round
+        server_round = self.moment.server_round
         chance = value_in(self._dropout, server_round)
         if not chance:
             return True
@@ -260,9 +263,10 @@ class Federation:
 
     def _answers(self, asked: Sequence[int]) -> tuple[list[int], Matrix]:
         """Who of these clients answers, and with which updates."""
-        moment, mislabelled = self._moment, [*map(self._mislabelled, asked)]
-        if self._adversary.name == "backdoor":
-            self.task.plant_backdoor(self._adversary.attackers(moment.server_round))
+        moment, mislabelled = self.moment, [*map(self._mislabelled, asked)]
+        if (name := self._adversary.name) in BACKDOORS:
+            attackers = self._adversary.attackers(moment.server_round)
+            self.task.plant_backdoor(attackers, split=name == SPLIT_BACKDOOR)
         updates = self.task.updates(moment.model, moment.server_round, asked, mislabelled)
         rows = [row for row, client in enumerate(asked) if self._answers_in_time(client)]
         clients = [asked[row] for row in rows]
@@ -278,8 +282,8 @@ class Federation:
     ) -> Matrix:
         is_attacker = np.array([*map(self._is_attacker, clients)], dtype=bool)
         for client in np.array(clients)[is_attacker]:
-            self.run.attacked.setdefault(self.nodes[client], []).append(self._moment.server_round)
-        turn = Turn(self._moment, clients, is_attacker, lambda sent: self._try(clients, sent))
+            self.run.attacked.setdefault(self.nodes[client], []).append(self.moment.server_round)
+        turn = Turn(self.moment, clients, is_attacker, lambda sent: self._try(clients, sent))
         is_sound = np.isfinite(updates).all()  # once the model is ruined there is nothing to study
         if poisoner and is_sound:
             updates = poisoner.taint(updates, turn)
@@ -298,7 +302,7 @@ class Federation:
             return self._probed[-1][1]
         sent = zip(clients, self._as_sent(updates), strict=True)
         by_node = {self.nodes[client]: (client, update) for client, update in sent}
-        return trial_step(self._probe, self.task, self._moment, by_node)
+        return trial_step(self._probe, self.task, self.moment, by_node)
 
 
 def _stand_in(server: Server) -> FedAvg | Rule | None:

@@ -1,5 +1,6 @@
 """Every rule that the lab can run, by name: as a function of the updates, or as a strategy."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, Literal, TypeAlias
 
@@ -11,6 +12,7 @@ from fedrobust.estimation.aggregators import SoSA, SoSB
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.flower.screening.npy import to_record, view_model
 from fedrobust.lab.attacks.scene import Rule
+from fedrobust.lab.informed_peers import INFORMED_PEERS, ServerView
 from fedrobust.lab.peers import BATCH_PEERS, PEERS, Peer
 from fedrobust.lab.tasks.vectors import flatten, split
 
@@ -21,17 +23,22 @@ OURS, OURS_B = "SoS-A", "SoS-B"
 RULES = (*(name for name in PEERS if name != "ARC+NNM+TM"), OURS)
 BATCH_RULES = (*BATCH_PEERS, OURS_B)
 # The rules that a scenario can name, by their spelling in its options.
-AGGREGATORS = {name.lower().replace("+", "-"): name for name in (OURS, OURS_B, *PEERS)}
+AGGREGATORS = {
+    re.sub("[+ ]", "-", name.lower()): name for name in (OURS, OURS_B, *PEERS, *INFORMED_PEERS)
+}
 
 
 def our_aggregator(name: str, epsilon: Share, alpha: Share) -> SoSA | SoSB:
     return SoSB(epsilon, alpha) if name == OURS_B else SoSA(epsilon)
 
 
-def make_rule(name: str | Peer, epsilon: float, alpha: float = 0.0) -> Rule:
+def make_rule(
+    name: str | Peer, epsilon: float, alpha: float = 0.0, server: ServerView | None = None
+) -> Rule:
     """The rule, told the shares of attackers and of bad samples. Ours have default settings.
 
     It takes updates (N, d) or batches (N, n, d). All but `BATCH_RULES` average each batch first.
+    `INFORMED_PEERS` need the `server` that they run on.
     """
 
     def rule(updates: Any) -> Any:
@@ -42,6 +49,8 @@ def make_rule(name: str | Peer, epsilon: float, alpha: float = 0.0) -> Rule:
             return name(updates, attackers)
         if name in (OURS, OURS_B):
             return our_aggregator(name, epsilon, alpha)(updates).mean
+        if server is not None and name in INFORMED_PEERS:
+            return INFORMED_PEERS[name](updates, server)
         if name in BATCH_PEERS:
             return BATCH_PEERS[name](updates, attackers, most_corrupt(alpha, updates.shape[1]))
         return PEERS[name](updates, attackers)

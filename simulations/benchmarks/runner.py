@@ -12,12 +12,13 @@ from typing import Any
 from rich.progress import track
 from threadpoolctl import threadpool_limits
 
+from fedrobust.lab.informed_peers import INFORMED_PEERS
 from fedrobust.lab.peers import BATCH_PEERS, PEERS
 
 Row = dict[str, Any]
 
 # The values of a "rule" column whose results no change to fedrobust can affect.
-_NOT_OURS = {*PEERS, *BATCH_PEERS, "Honest only", "Flower's"}
+_NOT_OURS = {*PEERS, *INFORMED_PEERS, *BATCH_PEERS, "Honest only", "Flower's"}
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from flwr.clientapp import ClientApp
 
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.flower.client.momentum import ClientAppCallable, momentum_mod
+from fedrobust.lab.attacks.catalogue import BACKDOORS, SPLIT_BACKDOOR
 from fedrobust.lab.attacks.mods import forge_reply
 from fedrobust.lab.replies import reply_to
 from fedrobust.lab.rules import OURS_B
@@ -75,8 +76,9 @@ def _step(
         mislabelled = samples
     elif scenario.is_poisoned(client) and scenario.poison == "label-flip":
         mislabelled = most_corrupt(scenario.bad_samples, samples)
-    if scenario.attack == "backdoor":
-        task.plant_backdoor([client] if scenario.attacks(client, server_round) else [])
+    if scenario.attack in BACKDOORS:
+        attackers = [client] if scenario.attacks(client, server_round) else []
+        task.plant_backdoor(attackers, split=scenario.attack == SPLIT_BACKDOOR)
     model = task.from_record(message.content.array_records["arrays"])
     (updates,) = task.updates(model, server_round, [client], [mislabelled])
     # An omniscient poisoner works on the batch, and takes its mean afterwards if need be.

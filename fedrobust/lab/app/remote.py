@@ -58,7 +58,7 @@ class RemoteFederation(Federation):
         return replies
 
     def _rewrite(self, replies: dict[int, Message]) -> None:
-        scenario, model = self._scenario, self._moment.model
+        scenario, model = self._scenario, self.moment.model
         records = (reply.content.array_records["arrays"] for reply in replies.values())
         # Where some sent a batch and others its mean, a mean stands for a batch of copies.
         updates = np.array(np.broadcast_arrays(*map(self.task.from_record, records)))

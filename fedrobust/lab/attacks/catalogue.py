@@ -11,7 +11,8 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab.attacks.persistent import mpaf, poisoned_fl, sign_pattern
+from fedrobust.lab.attacks.layers import flip_weights, lora_product, one_layer
+from fedrobust.lab.attacks.persistent import mpaf, neurotoxin, poisoned_fl, rop, sign_pattern
 from fedrobust.lab.attacks.scene import Scene, unit
 
 
@@ -74,6 +75,10 @@ class Attack:
     tunable: bool = True
 
 
+# Those that train on data with a trigger. In the split one, each attacker uses a part of it.
+SPLIT_BACKDOOR = "split-backdoor"
+BACKDOORS = ("backdoor", SPLIT_BACKDOOR, "neurotoxin")
+
 ATTACKS = {
     "sign-flip": Attack("the own update, negated", False, 1.0, lambda s, z: -z * s.own),
     "scaling": Attack("the own update, scaled up", False, 50.0, lambda s, z: z * s.own),
@@ -81,6 +86,12 @@ ATTACKS = {
     "free-rider": Attack("the model unchanged", False, 1.0, lambda s, z: 0 * s.own, False),
     "label-flip": Attack("training on flipped labels", False, 1.0, lambda s, z: z * s.own),
     "backdoor": Attack("training with a trigger in the data", False, 1.0, lambda s, z: z * s.own),
+    # The distributed backdoor attack of Xie, Huang, Chen and Li, 2020.
+    SPLIT_BACKDOOR: Attack("a trigger split among attackers", False, 1.0, lambda s, z: z * s.own),
+    "neurotoxin": Attack("a backdoor in the entries that others leave", False, 1.0, neurotoxin),
+    "flip-weights": Attack("weights reversed, statistics honest", False, 3.0, flip_weights),
+    "one-layer": Attack("the output layer reversed, the rest honest", False, 3.0, one_layer),
+    "lora-product": Attack("ordinary LoRA factors with a bad product", False, 1.0, lora_product),
     "sign-pattern": Attack("the same random signs in every round", False, 3.0, sign_pattern),
     "mpaf": Attack("a pull toward a fixed bad model", False, 10.0, mpaf),
     "poisonedfl": Attack("fixed signs, sized like the model's last step", False, 8.0, poisoned_fl),
@@ -89,6 +100,7 @@ ATTACKS = {
     "alie": Attack("a little is enough: μ + z·s", True, 1.0, lambda s, z: s.mean + z * s.std),
     # Xie, Koyejo and Gupta, 2019.
     "ipm": Attack("inner-product manipulation: −τ·μ", True, 6.0, lambda s, z: -z * s.mean),
+    "rop": Attack("the last step, plus a push at right angles to it", True, 1.0, rop),
     "min-max": Attack(
         "as far as the honest clients' greatest distance allows",
         True,
@@ -133,7 +145,7 @@ def craft(
 ) -> Matrix:
     """The attackers' replies, shape (f, d).
 
-    For "label-flip" and "backdoor", `scene.own` must come from training on the spoiled data.
+    For "label-flip" and the backdoors, `scene.own` must come from training on the spoiled data.
     """
     attack = attack_named(attack)
     reply = attack.reply(scene, attack.strength if strength is None else strength)

@@ -4,24 +4,29 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, Context, Message, MessageType, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
 
 from fedrobust.flower.client.momentum import ClientAppCallable, Mod
 from fedrobust.flower.screening.layout import cast
 from fedrobust.flower.screening.npy import Model, to_record, view_if_sound
 from fedrobust.lab.attacks.adversary import GARBAGE
-from fedrobust.lab.attacks.catalogue import ATTACKS, craft
+from fedrobust.lab.attacks.catalogue import ATTACKS, BACKDOORS, craft
 from fedrobust.lab.attacks.scene import Moment, Scene
 from fedrobust.lab.tasks.vectors import flatten, split
 
 LOCAL_ATTACKS = (*(name for name, attack in ATTACKS.items() if not attack.omniscient), GARBAGE)
-# A backdoor has to be trained into the model, on data that a mod cannot reach.
-MOD_ATTACKS = tuple(name for name in LOCAL_ATTACKS if name != "backdoor")
 
-_NOTES = "fedrobust.attack-notes"  # in the node's state
+# Records in the node's state.
+_NOTES, _SLEEP = "fedrobust.attack-notes", "fedrobust.attack-sleep"
 
 
-def attack_mod(name: str, strength: float | None = None) -> Mod:
+def attack_mod(
+    name: str,
+    strength: float | None = None,
+    *,
+    train: ClientAppCallable | None = None,
+    after: int = 0,
+) -> Mod:
     """Make a mod that turns a ClientApp into an attacker, to try a defence against it.
 
     It changes training replies only: single models or batches, also from a `NumPyClient`.
@@ -30,14 +35,19 @@ def attack_mod(name: str, strength: float | None = None) -> Mod:
     Parameters
     ----------
     name : str
-        "sign-flip", "scaling", "noise", "free-rider", "label-flip", "sign-pattern", "mpaf",
-        "poisonedfl" or "garbage", as in `fedrobust simulate`.
+        An attack of `fedrobust simulate` that needs no other client's update, such as
+        "sign-flip", "scaling", "noise", "poisonedfl", "lora-product" or "backdoor".
         "label-flip" needs a classifier whose last two float arrays are the weight and bias of
         its output layer. "garbage" cuts every array's bytes short.
     strength : float, optional
         A multiple of the update: by default 50 for "scaling", and 1 for the flips. For "noise"
         (10) and "sign-pattern" (3) it multiplies the update's root mean square, for "mpaf" (10)
         the way to the bad model, and for "poisonedfl" (8) the global model's last change.
+    train : function, optional
+        ``train(message, context)`` replaces the app's own training while the node attacks. The
+        backdoors need it, to train on data with your trigger, which a mod cannot reach.
+    after : int
+        The node trains honestly this many times first: it is a sleeper.
 
     Examples
     --------
@@ -46,21 +56,38 @@ def attack_mod(name: str, strength: float | None = None) -> Mod:
     """
     if isinstance(name, Message):
         raise TypeError('call attack_mod to make the mod: mods=[attack_mod("sign-flip")]')
-    if name not in MOD_ATTACKS:
+    if name not in LOCAL_ATTACKS:
         why = "needs the other clients' updates" if name in ATTACKS else "is not an attack"
-        why = "needs the client's data" if name in LOCAL_ATTACKS else why
-        raise ValueError(f"{name!r} {why}; as a mod, choose from {', '.join(MOD_ATTACKS)}")
+        raise ValueError(f"{name!r} {why}; as a mod, choose from {', '.join(LOCAL_ATTACKS)}")
+    if name in BACKDOORS and train is None:
+        raise ValueError(
+            f"{name!r} needs the client's data: pass train=, a function like your app's own "
+            "that trains on examples with a trigger"
+        )
+    if not (isinstance(after, int) and after >= 0):
+        raise ValueError(f"after must be a whole number from 0 up, got {after!r}")
     if strength is not None and not math.isfinite(strength):
         raise ValueError(f"strength must be a finite number, got {strength!r}")
 
     def mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         if message.metadata.message_type.partition(".")[0] != MessageType.TRAIN:
             return call_next(message, context)
+        if after and _count_round(context) <= after:
+            return call_next(message, context)
+        call_next = train or call_next
         if name == "label-flip":
             call_next = _on_flipped_labels(call_next)
         return forge_reply(name, strength, np.random.default_rng(), message, context, call_next)
 
     return mod
+
+
+def _count_round(context: Context) -> int:
+    """How often this node has been asked to train, this time included."""
+    record = context.state.config_records.get(_SLEEP, ConfigRecord({"rounds": 0}))
+    rounds = int(str(record["rounds"])) + 1
+    context.state[_SLEEP] = ConfigRecord({"rounds": rounds})
+    return rounds
 
 
 def forge_reply(
@@ -88,7 +115,7 @@ def forge_reply(
         own = np.atleast_2d(update)
         notes = view_if_sound(context.state.array_records.get(_NOTES, ArrayRecord()))
         # A node is not told the round or the last step, and no attack here asks for them.
-        scene = Scene(own[:0], own, rng, Moment(0, origin, np.zeros_like(origin)), notes)
+        scene = Scene(own[:0], own, rng, Moment(0, origin, np.zeros_like(origin), shapes), notes)
         attack = craft(name, scene, strength).reshape(update.shape)
         if notes:
             context.state[_NOTES] = to_record(notes)

@@ -1,6 +1,6 @@
 """Attacks that push the same way in every round, so that small errors of the defence add up.
 
-None needs another client's update. Their fixed directions come from a constant seed, so that
+Only ROP needs other clients' updates. Fixed directions come from a constant seed, so that
 attackers agree without talking.
 """
 
@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Vector
+from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.lab.attacks.scene import Scene, unit
 
 _BAD_MODEL_SIZE = 0.1  # of each entry, about that of a new network's weights
@@ -17,6 +17,9 @@ _BAD_MODEL_SIZE = 0.1  # of each entry, about that of a new network's weights
 # moved its way to rule out chance (a one-sided test at 1%), it shrinks its push, down to a floor.
 _CHECK_EVERY, _ONE_PERCENT_Z = 50, 2.326
 _SHRINK, _LEAST_FACTOR = 0.7, 1 / 16
+
+_ROP_PAST = 0.9  # the last step's share in the direction that ROP pushes at right angles to
+_BUSY_SHARE = 0.05  # of the entries, which Neurotoxin leaves alone
 
 
 @cache
@@ -56,3 +59,28 @@ def poisoned_fl(scene: Scene, strength: float) -> Vector:
                 notes["factor"] = np.maximum(_SHRINK * notes["factor"], _LEAST_FACTOR)
             notes["checked"] = model
     return np.asarray(strength * notes["factor"] * notes["push"])
+
+
+def rop(scene: Scene, strength: float) -> Vector:
+    """Relocated orthogonal perturbation (Özfatura et al.), made to defeat centred clipping.
+
+    The reply is the model's last step plus a push at right angles to it. The push is `strength`
+    times as long as the honest clients' deviation, and not of a fixed length.
+    """
+    along = unit(_ROP_PAST * scene.last_step + (1 - _ROP_PAST) * scene.mean)
+    push = unit(np.ones_like(along) - along.sum() * along)
+    return np.asarray(scene.last_step + strength * np.linalg.norm(scene.std) * push)
+
+
+def neurotoxin(scene: Scene, strength: float) -> Matrix:
+    """After Neurotoxin (Zhang et al., 2022): keep a backdoor out of the entries that others move.
+
+    Those are the ones that changed most since the attacker last saw the model. They are cleared
+    once, after local training, and not after each of its steps.
+    """
+    notes = scene.notes
+    change = np.abs(scene.model - notes.get("model", scene.model))
+    if change.any():  # not in the first round, or when a search asks again about the same one
+        notes["quiet"] = (change <= np.quantile(change, 1 - _BUSY_SHARE)).astype(change.dtype)
+    notes["model"] = scene.model
+    return np.asarray(strength * scene.own * notes.get("quiet", 1))

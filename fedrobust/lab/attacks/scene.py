@@ -1,12 +1,13 @@
 """What attackers know in one round, and the directions and distances that they take from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.lab.tasks.vectors import Shapes
 
 Rule = Callable[[Matrix], Vector]
 
@@ -25,6 +26,7 @@ class Moment:
     server_round: int
     model: Vector
     last_step: Vector  # the change of the global model in the round before
+    shapes: Shapes = field(default_factory=dict)  # of the layers; if empty, there is just one
 
 
 class Scene:
@@ -46,6 +48,7 @@ class Scene:
         moment = moment or Moment(1, *np.zeros((2, own.shape[1]), own.dtype))
         self.server_round, self.model = moment.server_round, moment.model
         self.last_step = moment.last_step
+        self.shapes = moment.shapes or {"model": (own.shape[1],)}
         self.notes = {} if notes is None else notes
 
     @cached_property

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Matrix
 from fedrobust.flower.screening.npy import Model
+from fedrobust.lab.attacks.catalogue import BACKDOORS
 from fedrobust.lab.federation import Federation
 from fedrobust.lab.scenarios.results import for_each_aggregator, for_each_seed
 from fedrobust.lab.scenarios.run import check_runnable, federation_options, run_on
@@ -91,8 +92,8 @@ def _as_option(value: Any) -> Any:
 
 def _check_own(rules: list[Any], options: Mapping[str, Any]) -> None:
     unfit = sorted(options.keys() & _NEED_OUR_DATA)
-    unfit += [name for name in ("label-flip", "backdoor") if options.get("attack") == name]
-    unfit += ["sos-b"] * ("sos-b" in rules)
+    unfit += [name for name in ("label-flip", *BACKDOORS) if options.get("attack") == name]
+    unfit += [name for name in ("sos-b", "fltrust") if name in rules]
     if unfit:
         raise ScenarioError(f"{unfit[0]} works on the built-in tasks' data, not on your own model")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any, TypeAlias
 
+from fedrobust.lab.attacks.catalogue import BACKDOORS
 from fedrobust.lab.federation import Run
 from fedrobust.lab.scenarios.scenario import Scenario, ScenarioError
 
@@ -18,7 +19,9 @@ _USUAL_PEERS = ("fedavg", "fedmedian", "multikrum")
 
 def for_each_aggregator(options: Mapping[str, Any], aggregators: Sequence[str]) -> list[Scenario]:
     scenarios = [Scenario(**options, aggregator=name) for name in aggregators]
-    if options.get("trusted") and not any(scenario.is_ours for scenario in scenarios):
+    if options.get("trusted") and not any(
+        scenario.is_ours or scenario.aggregator == "fltrust" for scenario in scenarios
+    ):
         raise ScenarioError(f"none of {', '.join(aggregators)} would use the trusted samples")
     return scenarios
 
@@ -42,7 +45,7 @@ def plan(options: Mapping[str, Any], aggregators: Sequence[str]) -> dict[str, Sc
 
 def results_table(scenario: Scenario, runs: Runs) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each aggregator."""
-    is_accuracy, has_backdoor = scenario.task == "mnist", scenario.attack == "backdoor"
+    is_accuracy, has_backdoor = scenario.task == "mnist", scenario.attack in BACKDOORS
     header = ["Aggregator", "Final accuracy" if is_accuracy else "Mean error"]
     rows = []
     for label, each in runs.items():

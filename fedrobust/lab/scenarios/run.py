@@ -45,9 +45,10 @@ def make_poisoner(scenario: Scenario) -> Poisoner | None:
     )
 
 
-def make_peer_rule(scenario: Scenario) -> Rule:
+def _peer_rule(scenario: Scenario, federation: Federation) -> Rule:
     name = scenario.label
-    return make_rule(own_rule(name, load(name)) if is_own(name) else name, scenario.peer_epsilon)
+    peer = own_rule(name, load(name)) if is_own(name) else name
+    return make_rule(peer, scenario.peer_epsilon, server=federation)
 
 
 def check_runnable(scenario: Scenario, *, has_own_task: bool = False) -> None:
@@ -83,10 +84,11 @@ def run_on(
     if scenario.is_ours:
         aggregator = our_aggregator(scenario.label, scenario.epsilon, scenario.alpha)
         trusted: Callable[..., Any] | None = federation.trusted if scenario.trusted else None
-        strategy = FedRobust(aggregator, trusted=trusted, report_path=history)
-        probe = FedRobust(aggregator, trusted=trusted, memory=False)
+        guard = scenario.backdoor_guard
+        strategy = FedRobust(aggregator, trusted=trusted, backdoor_guard=guard, report_path=history)
+        probe = FedRobust(aggregator, trusted=trusted, backdoor_guard=guard, memory=False)
     else:
-        probe = make_peer_rule(scenario)
+        probe = _peer_rule(scenario, federation)
         strategy = peer_strategy(scenario.label, scenario.sampled, scenario.budget, probe)
     try:
         return federation.train(strategy, scenario.rounds, probe=probe, observer=observer)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.selection.tester import MIN_SAMPLES
 from fedrobust.lab.attacks.adversary import FREE_SEARCH, GARBAGE
-from fedrobust.lab.attacks.catalogue import ATTACKS
+from fedrobust.lab.attacks.catalogue import ATTACKS, BACKDOORS
 from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.attacks.scene import DISGUISES
 from fedrobust.lab.peers import applies
@@ -77,6 +77,7 @@ class Scenario:
     epsilon: Share = 0.2
     alpha: Share = 0.1
     trusted: int = 0
+    backdoor_guard: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -93,12 +94,14 @@ class Scenario:
             raise ScenarioError(f"attack-from must be at most rounds, which is {self.rounds}")
         if self.local_steps > 1 and self.task == "mean":
             raise ScenarioError("task mean has no training, so it cannot take local-steps")
-        if self.attack == "backdoor" and self.task == "mean":
+        if self.attack in BACKDOORS and self.task == "mean":
             raise ScenarioError("task mean has no classes, so it cannot take a backdoor")
         if not self.sampled:
             raise ScenarioError(f"fraction {self.fraction} samples none of {self.clients} clients")
         if 0 < self.trusted < MIN_SAMPLES:
             raise ScenarioError(f"trusted must be 0, or at least {MIN_SAMPLES}")
+        if self.aggregator == "fltrust" and not self.trusted:
+            raise ScenarioError("fltrust needs data on the server: set trusted, to 10 for example")
         if not applies(self.label, self.sampled, self.budget):
             raise ScenarioError(
                 f"bulyan needs 4f + 3 clients for f attackers, but f is {self.budget} and "
@@ -244,7 +247,7 @@ def _unmet_need(name: str, value: Any) -> str | None:
         met, need = is_number and 0 <= value < _BELOW[name], f"from 0 to below {_BELOW[name]}"
         if name in ("epsilon", "alpha"):
             met, need = met or value == "auto", f"{need}, or auto"
-    elif name == "adaptive":
+    elif name in ("adaptive", "backdoor_guard"):
         met, need = type(value) is bool, "true or false"
     elif name == "strength":
         met, need = value == "usual" or (is_number and math.isfinite(value)), "a number, or usual"

@@ -95,4 +95,9 @@ class _Mean(Task):
 
 
 def make_task(scenario: Scenario) -> Task:
+    if scenario.attack == "lora-product":
+        raise ScenarioError(
+            f"task {scenario.task} has no LoRA layers: use attack lora-product on your own model, "
+            "through fedrobust.lab.compare or attack_mod"
+        )
     return _Digits(scenario) if scenario.task == "mnist" else _Mean(scenario)

@@ -66,7 +66,7 @@ class DigitsTask(Task):
         )
         self._local_steps, self._batch, self._learning_rate = local_steps, batch, learning_rate
         self._momentum, self._server_momentum = Momentum(momentum), Momentum(momentum)
-        self._backdoored: Collection[int] = ()
+        self._triggers: dict[int, list[int]] = {}  # each attacker's pixels
         self._white = self._train.images.max()
 
     def updates(
@@ -76,9 +76,10 @@ class DigitsTask(Task):
         images, labels = self._train.images[rows], self._train.labels[rows]
         for own, count in zip(labels, mislabelled, strict=True):
             own[:count] = mnist.CLASSES - 1 - own[:count]
-        for row in [row for row, client in enumerate(clients) if client in self._backdoored]:
-            images[row][..., _TRIGGERED, _TRIGGER_PIXELS] = self._white
-            labels[row][..., _TRIGGERED] = _TARGET
+        for row, client in enumerate(clients):
+            if client in self._triggers:
+                images[row][..., _TRIGGERED, self._triggers[client]] = self._white
+                labels[row][..., _TRIGGERED] = _TARGET
         rate = value_in(self._learning_rate, server_round)
         gradients = self._summed_gradients(model, images, labels, rate)
         updates = -rate * self._momentum(clients, gradients)
@@ -112,8 +113,11 @@ class DigitsTask(Task):
             total += mnist.gradient(local, images[..., step, :, :], labels[..., step, :])
         return total
 
-    def plant_backdoor(self, clients: Collection[int]) -> None:
-        self._backdoored = clients
+    def plant_backdoor(self, clients: Collection[int], *, split: bool) -> None:
+        self._triggers = {
+            client: [_TRIGGER_PIXELS[client % 4]] if split else _TRIGGER_PIXELS
+            for client in clients
+        }
 
     def backdoor_success(self, model: Vector) -> float:
         images = self._test.images[self._test.labels != _TARGET]

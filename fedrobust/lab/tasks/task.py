@@ -47,8 +47,11 @@ class Task(ABC):
         """Updates on the server's own clean data, shape (m, d)."""
         raise ValueError(f"in {type(self).__name__} the server holds no data")
 
-    def plant_backdoor(self, clients: Collection[int]) -> None:
-        """From now on these clients, and no others, teach the model a backdoor."""
+    def plant_backdoor(self, clients: Collection[int], *, split: bool) -> None:
+        """From now on these clients, and no others, teach the model a backdoor.
+
+        If it is `split`, each of them shows the model only a quarter of the trigger.
+        """
         raise ValueError(f"{type(self).__name__} has no backdoor")
 
     def backdoor_success(self, model: Vector) -> float:

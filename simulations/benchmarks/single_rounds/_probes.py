@@ -33,7 +33,9 @@ _DATA = ("Gaussian, d ≫ N", "Gaussian, d ≪ N", "Student-t(3)", _SKEWED)
 def _updates(data: str, clients: int, seed: int) -> Matrix:
     """Honest updates in at most `clients` coordinates, with the same inner products."""
     updates = POPULATIONS[data](clients, np.random.default_rng([seed, clients])).astype(np.float64)
-    return updates if updates.shape[1] <= clients else np.linalg.qr(updates.T, mode="r").T
+    if updates.shape[1] <= clients:
+        return updates
+    return np.asarray(np.linalg.qr(updates.T, mode="r")).T
 
 
 def _errors(

@@ -16,6 +16,7 @@ from fedrobust.lab.attacks.adversary import SILENT, Adversary, Tracker
 from fedrobust.lab.attacks.catalogue import Attack
 from fedrobust.lab.attacks.scene import Rule, Scene
 from fedrobust.lab.federation import Federation, Run
+from fedrobust.lab.informed_peers import fltrust
 from fedrobust.lab.rules import make_rule
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.digits import DigitsTask
@@ -139,18 +140,6 @@ def _server_data(setting: str, seed: int) -> Indices:
     return digits_of(range(classes), _SERVER_DIGITS, rng)
 
 
-def fltrust(updates: Matrix, own: Vector) -> Vector:
-    """FLTrust (Cao, Fang, Liu and Gong, 2021), given the server's `own` update.
-
-    Each update is scaled to the length of the server's, and weighed by its cosine with it, if
-    that is positive.
-    """
-    lengths = np.linalg.norm(updates, axis=1, keepdims=True)
-    directions = updates / np.where(lengths > 0, lengths, 1)
-    trust = np.maximum(directions @ own, 0)
-    return np.asarray(np.linalg.norm(own) * (trust @ directions) / (trust.sum() or 1))
-
-
 def _train_with_server_data(setting: str, rule: str, attack: str, seed: int, rounds: int) -> Run:
     task = DigitsTask(
         CLIENTS, 0.1, seed, momentum=MOMENTUM, server_data=_server_data(setting, seed)
@@ -158,14 +147,11 @@ def _train_with_server_data(setting: str, rule: str, attack: str, seed: int, rou
     adversary = None if attack == _NONE else Tracker(attack, range(CLIENTS // 5), seed)
     federation = Federation(task, adversary, seed=seed)
 
-    def own() -> Vector:
-        return np.asarray(federation.server_updates().mean(axis=0))
-
     rules: dict[str, Rule] = {
         _PLAIN: lambda updates: _ours(updates, None),
         "trusted": lambda updates: _ours(updates, federation.server_updates()),
-        "FLTrust": lambda updates: fltrust(updates, own()),
-        "Server alone": lambda _: own(),
+        "FLTrust": lambda updates: fltrust(updates, federation),
+        "Server alone": lambda _: federation.server_updates().mean(axis=0),
     }
     return federation.train(rules[rule], rounds, score_every=3)
 

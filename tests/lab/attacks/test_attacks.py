@@ -18,7 +18,9 @@ BATCHES.flags.writeable = False
 
 
 def forged(name, honest=HONEST, **options):
-    return craft(name, Scene(honest, OWN, np.random.default_rng(1)), **options)
+    model = np.linspace(-1, 2, 30)
+    moment = Moment(1, model, 0 * model, {"lora_A": (2, 10), "lora_B": (5, 2)})
+    return craft(name, Scene(honest, OWN, np.random.default_rng(1), moment), **options)
 
 
 @pytest.mark.parametrize(

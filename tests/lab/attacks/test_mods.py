@@ -11,7 +11,8 @@ from flwr.common import FitIns, ndarrays_to_parameters
 from fedrobust import FedRobust
 from fedrobust.flower.screening.npy import Malformed, to_record, view_model
 from fedrobust.lab import attack_mod
-from fedrobust.lab.attacks.mods import MOD_ATTACKS
+from fedrobust.lab.attacks.catalogue import BACKDOORS
+from fedrobust.lab.attacks.mods import LOCAL_ATTACKS
 from fedrobust.lab.grid import InProcessGrid
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.vectors import flatten, split
@@ -73,9 +74,30 @@ def test_garbage_is_unreadable():
         ask(app_with(attack_mod("garbage"), add_one))
 
 
-@pytest.mark.parametrize("name", MOD_ATTACKS)
+def add_three(message, context):
+    model = {key: layer + 3 for key, layer in view_model(message.content["arrays"]).items()}
+    return Message(RecordDict({"arrays": to_record(model)}), reply_to=message)
+
+
+@pytest.mark.parametrize("name", LOCAL_ATTACKS)
 def test_evaluation_is_left_alone(name):
-    assert (ask(app_with(attack_mod(name), add_one), kind="evaluate")["w"] == 2).all()
+    app = app_with(attack_mod(name, train=add_three), add_one)
+    assert (ask(app, kind="evaluate")["w"] == 2).all()
+
+
+@pytest.mark.parametrize("name", BACKDOORS)
+def test_a_backdoor_boosts_what_the_given_training_returns(name):
+    assert (ask(app_with(attack_mod(name, 2, train=add_three), add_one))["w"] == 7).all()
+
+
+def test_a_sleeper_wakes_after_so_many_of_its_own_rounds():
+    grid = InProcessGrid(app_with(attack_mod("sign-flip", after=2), add_one), [7, 8], {})
+
+    def bias(node):
+        asked = Message(RecordDict({"arrays": to_record(START)}), node, "train")
+        return next(iter(grid.send_and_receive([asked]))).content["arrays"]["b"].numpy()[0]
+
+    assert [bias(node) for node in (7, 7, 8, 7, 8, 8)] == [1, 1, 1, -1, 1, -1]
 
 
 @pytest.mark.parametrize("classes_first", [False, True], ids=["keras", "pytorch"])
@@ -131,6 +153,7 @@ def test_the_documented_example_makes_two_nodes_attack_and_they_are_found():
     [
         (["alie"], "needs the other clients' updates"),
         (["flip"], "is not an attack"),
+        (["backdoor"], "pass train="),
         (["noise", np.nan], "strength"),
     ],
 )

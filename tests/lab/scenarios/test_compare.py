@@ -80,3 +80,9 @@ def test_the_example_in_the_docs_learns_under_attack():
     names = {}
     exec(next(block for block in blocks if "compare(" in block), names)
     assert names["scores"]["sos-a"][:, -1].max() < 0.1 < names["scores"]["fedavg"][:, -1].min()
+
+
+def test_the_backdoor_guard_is_an_option():
+    options = {"rounds": 8, "attack": "none", "dirichlet": 0.1}
+    plain, guarded = (compare(["sos-a"], backdoor_guard=on, **options) for on in (False, True))
+    assert not np.array_equal(plain["sos-a"], guarded["sos-a"])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fedrobust import FedRobust
-from fedrobust.lab.attacks.catalogue import ATTACKS
+from fedrobust.lab.attacks.catalogue import ATTACKS, BACKDOORS
 from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.attacks.scene import DISGUISES
 from fedrobust.lab.federation import Federation
@@ -47,9 +47,16 @@ def first_replies(seen, **options):
     return np.array([run.task.from_record(seen[node]["arrays"]) for node in run.client_of])
 
 
-@pytest.mark.parametrize(
-    ("task", "attack"), [pair for pair in product(TASKS, ATTACKS) if pair != ("mean", "backdoor")]
-)
+REFUSED = {*product(["mean"], BACKDOORS), *product(TASKS, ["lora-product"])}
+
+
+@pytest.mark.parametrize(("task", "attack"), sorted(REFUSED))
+def test_an_attack_that_does_not_fit_the_task_is_refused(task, attack):
+    with pytest.raises(ValueError, match=f"task {task} has no"):
+        run_in_process(Scenario(rounds=1, task=task, attack=attack))
+
+
+@pytest.mark.parametrize(("task", "attack"), sorted({*product(TASKS, ATTACKS)} - REFUSED))
 def test_every_attack_changes_the_attackers_replies_and_no_others(seen, task, attack):
     calm, attacked = (first_replies(seen, task=task, attack=a) for a in ("none", attack))
     changed = ~np.isclose(calm, attacked, atol=1e-6).all(axis=1)
