@@ -29,9 +29,10 @@ $(VENV)/.installed-sim: pyproject.toml
 	touch $@
 
 test: install
-	$(BIN)/pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
-# Installs into clean environments, so unlike `test` it needs the package index.
+# Installs into clean environments, so unlike `test` it needs the package index, and
+# the Hugging Face Hub for the LoRA example.
 test-installs: install
 	$(BIN)/pytest -m installs tests/installs $(ARGS)
 

@@ -2,20 +2,8 @@
 
 import pytest
 
-from simulations.benchmarks.__main__ import main
-from simulations.benchmarks.runner import Benchmark, collect, forget_ours, read_rows
+from simulations.benchmarks.runner import Benchmark, collect, forget_ours
 from simulations.benchmarks.summaries import means
-
-
-@pytest.fixture
-def run(tmp_path, capsys):
-    def rows(name):
-        main(name, quick=True, out=tmp_path)
-        assert "| --- |" in capsys.readouterr().out
-        assert (tmp_path / f"{name}-quick.png").read_bytes().startswith(b"\x89PNG")
-        return read_rows(tmp_path / f"{name}-quick.csv")
-
-    return rows
 
 
 def test_rates(run):

@@ -1,0 +1,1 @@
+"""A Flower app that fine-tunes a transformer with LoRA, defended by fedrobust."""

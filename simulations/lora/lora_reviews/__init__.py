@@ -1,0 +1,1 @@
+"""Sentiment of film reviews, learnt by LoRA adapters under attack."""

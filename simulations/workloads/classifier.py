@@ -1,0 +1,128 @@
+"""A PyTorch classifier that clients train for one local epoch, as a task for the lab."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fedrobust.estimation.arrays import Indices, Matrix, Vector
+from fedrobust.lab.streams import Stream, generator
+from fedrobust.lab.tasks.task import Task
+from fedrobust.lab.tasks.vectors import split
+
+_TEST_BATCH = 500
+
+
+@dataclass(frozen=True)
+class Examples:
+    inputs: Tensor
+    labels: Tensor
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: Indices) -> "Examples":
+        """A copy of these rows."""
+        index = torch.from_numpy(rows)
+        return Examples(self.inputs[index], self.labels[index])
+
+
+class ClassifierTask(Task):
+    """Clients exchange the trainable parameters and BatchNorm's statistics. None keeps momentum.
+
+    Parameters
+    ----------
+    shards : sequence of index arrays
+        Each client's rows of `train`.
+    samples : int, optional
+        Each client splits its examples into this many parts, and trains on each from the global
+        model, as SoS-B needs.
+    """
+
+    batch_size = 32
+    learning_rate = 0.1
+
+    def __init__(
+        self,
+        network: nn.Module,
+        train: Examples,
+        test: Examples,
+        shards: Sequence[Indices],
+        seed: int,
+        samples: int | None = None,
+    ) -> None:
+        torch.set_num_threads(1)  # Benchmarks run one job on each core.
+        self._network, self._train, self._test, self._seed = network, train, test, seed
+        self.shards, self.clients, self.samples = shards, len(shards), samples
+        self._classes = int(train.labels.max()) + 1
+        self._trained = {k: p for k, p in network.named_parameters() if p.requires_grad}
+        statistics = {k: b for k, b in network.named_buffers() if "running_" in k}
+        # These arrays share their memory with the network.
+        self._layers = {k: t.detach().numpy() for k, t in (statistics | self._trained).items()}
+        self.shapes = {key: layer.shape for key, layer in self._layers.items()}
+        self.initial = self._model()
+
+    def _model(self) -> Vector:
+        return np.concatenate([layer.ravel() for layer in self._layers.values()])
+
+    def _load(self, model: Vector) -> None:
+        for key, layer in split(model, self.shapes).items():
+            # A rival rule may leave a variance negative. It is not to fail for that alone.
+            self._layers[key][...] = np.maximum(layer, 0) if "running_var" in key else layer
+
+    def _optimiser(self, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
+        return torch.optim.SGD(parameters, self.learning_rate, fused=True)
+
+    def _examples_of(self, client: int, rows: Indices) -> Examples:
+        """What a client trains on, which a backdoor changes."""
+        return self._train[rows]
+
+    def _epoch(self, model: Vector, examples: Examples) -> Vector:
+        self._load(model)
+        self._network.train()
+        optimiser = self._optimiser(self._trained.values())
+        batches = max(round(len(examples) / self.batch_size), 1)
+        for inputs, labels in zip(
+            examples.inputs.tensor_split(batches),
+            examples.labels.tensor_split(batches),
+            strict=True,
+        ):
+            optimiser.zero_grad()
+            torch.autograd.backward(nn.functional.cross_entropy(self._network(inputs), labels))
+            optimiser.step()
+        return self._model() - model
+
+    def _local_updates(self, model: Vector, server_round: int, client: int, flipped: int) -> Matrix:
+        rng = generator(self._seed, Stream.SAMPLES, client, server_round)
+        parts = np.array_split(rng.permutation(self.shards[client]), self.samples or 1)
+        batch = [self._examples_of(client, rows) for rows in parts]
+        batch[:flipped] = [
+            Examples(e.inputs, self._classes - 1 - e.labels) for e in batch[:flipped]
+        ]
+        return np.array([self._epoch(model, examples) for examples in batch])
+
+    def updates(
+        self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
+    ) -> Matrix:
+        each = zip(clients, mislabelled, strict=True)
+        batches = np.array([self._local_updates(model, server_round, *one) for one in each])
+        return batches if self.samples else batches[:, 0]
+
+    def examples(self, client: int) -> int:
+        return len(self.shards[client])
+
+    def hits(self, model: Vector, examples: Examples) -> Vector:
+        """For each example, 1 if the model gets it right and else 0."""
+        self._load(model)
+        self._network.eval()
+        with torch.no_grad():
+            outputs = torch.cat([*map(self._network, torch.split(examples.inputs, _TEST_BATCH))])
+        return np.asarray((outputs.argmax(dim=1) == examples.labels).numpy(), dtype=float)
+
+    def accuracy(self, model: Vector) -> float:
+        return float(self.hits(model, self._test).mean())
+
+    def score(self, model: Vector, server_round: int) -> float | None:
+        return self.accuracy(model) if server_round else None
