@@ -3,6 +3,8 @@
 1. Set aside the clients so remote that a set holding one has a ratio of about ρ whatever we do.
 2. Among the others, search for a witness (`centre`) and check the weights against it (`witness`).
 3. If they cannot be certified, mix them with the witness's own weights, as little as needed.
+4. Undo as much of that mixing as a closer look allows: at each doubtful set if there are few
+   (`census`), and else through a witness made for these very weights (`tailoring`).
 
 The points are the clients' means, for SoS-B after cleaning. docs/method.md has the theorem.
 """
@@ -17,10 +19,12 @@ from fedrobust.estimation.arrays import Mask, Vector
 from fedrobust.estimation.cloud.embedding import RANGE
 from fedrobust.estimation.groups import group_sums
 from fedrobust.estimation.problem import Weighting
+from fedrobust.estimation.sos import census, tailoring
 from fedrobust.estimation.sos.centre import with_budget, witnesses
 from fedrobust.estimation.sos.witness import SUM_ROUNDING, Crowd, Witness
 
 _REMOTE_EXCESS = 0.02  # in ρ: how much more than ρ a set with a remote client may be charged
+_CLOSER_LOOK = 1.145  # in ρ: the goal of step 4, which has step 3 to fall back on and needs no room
 _CHEAP_CHECK = 256  # points or coordinates; up to here a witness's eigenvalue costs a few steps
 _FIRST_STEPS = (6, 16)  # before the first check, where checks are cheap and where they are not
 _MAX_CHECKS = 10  # The steps double between checks. Only an ε very near ½ needs over four.
@@ -108,7 +112,23 @@ def made_safe(weighting: Weighting) -> Proof:
         tight = [with_budget(witness, split.spare)] if _is_cheap(split.crowd) else []
         return _best_proof(split, weights, [witness, *tight])
     safe, least = _safe_end(split, witness, goal)
-    return _best_proof(split, witness.least_mix(weights, safe, max(goal, least)), [witness])
+    mixed = witness.least_mix(weights, safe, max(goal, least))
+    limit = _CLOSER_LOOK * problem.best_ratio
+    share = _least_share(witness, weights, mixed, limit)
+    if share == 1:
+        return _best_proof(split, mixed, [witness])
+    nearer = (1 - share) * weights + share * mixed
+    return split.proof(nearer, min(limit, witness.ratio(nearer)), witness.least_spread)
+
+
+def _least_share(witness: Witness, weights: Vector, mixed: Vector, limit: float) -> float:
+    """How much of the way to `mixed` a closer look than the witness's finds to be needed."""
+    if witness.ratio(mixed) > limit:
+        return 1.0
+    if witness.ratio(weights) <= limit:
+        return 0.0
+    share = census.least_share(witness, weights, mixed, limit)
+    return tailoring.least_share(witness, weights, mixed, limit) if share is None else share
 
 
 def proved(weighting: Weighting) -> Proof:

@@ -95,10 +95,10 @@ def moment_constraints(
     count = average.sum(axis=0)
     constraints = [count @ kept == honest, moments @ count == honest * kept]
     # Events: a row is kept, a client is dropped, and a row is dropped from a kept client.
-    # Each is linear in (1, W), and any two happen together with probability ≥ 0.
+    # Each is linear in (1, W), and any two happen together with probability ≥ 0. That implies
+    # U·W = W: pairing a kept row with its dropped client gives ≤, and with its own dropping ≥.
     events = [np.eye(rows, rows + 1, 1), np.hstack([np.ones((clients, 1)), -average])]
     if rows > clients:
-        constraints.append(cp.multiply(member.T @ average, moments) @ np.ones(rows) == kept)
         events.append(np.hstack([np.zeros((rows, 1)), member.T @ average - np.eye(rows)]))
     column = cp.reshape(kept, (rows, 1), order="F")
     extended = cp.bmat([[np.ones((1, 1)), column.T], [column, moments]])

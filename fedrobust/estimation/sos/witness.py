@@ -20,7 +20,7 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
 
 SUM_ROUNDING = 1e-12  # relative: what the check's own sums may be off by
-_MIX_MARGIN = 1e-4  # added to the share of the safe weights, so that rounding cannot undo a step
+MIX_MARGIN = 1e-4  # added to the share of the safe weights, so that rounding cannot undo a step
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,10 @@ class Witness:
         """A bound on the ratio of the mean that has the weights `estimate`."""
         return math.sqrt(self.per_variance(self._squared_errors(estimate)))
 
+    def excesses(self, estimate: Vector, goal: float) -> Vector:
+        """A set over which these sum to at most 0 is within `goal` spreads of the estimate."""
+        return self._squared_errors(estimate) - goal**2 * self._variances
+
     def least_mix(self, estimate: Vector, safe: Vector, goal: float) -> Vector:
         """The weights nearest `estimate`, on the way to `safe`, with a ratio within `goal`.
 
@@ -54,8 +58,7 @@ class Witness:
         if not self.least_spread:
             return safe
         start, middle, end = (
-            self._squared_errors(weights) - goal**2 * self._variances
-            for weights in (estimate, (estimate + safe) / 2, safe)
+            self.excesses(weights, goal) for weights in (estimate, (estimate + safe) / 2, safe)
         )
         parabolas = np.array([2 * (start - 2 * middle + end), 4 * middle - 3 * start - end, start])
         share, honest = 0.0, self.crowd.honest
@@ -65,7 +68,7 @@ class Witness:
             if (a * share + b) * share + c <= 0:
                 return (1 - share) * estimate + share * safe
             crossing = 2 * c / (math.sqrt(max(b * b - 4 * a * c, 0)) - b)
-            share = max(crossing, share) + _MIX_MARGIN
+            share = max(crossing, share) + MIX_MARGIN
             if not share < 1:
                 return safe
 

@@ -49,6 +49,16 @@ def test_the_minimiser_is_positive_semidefinite(solved):
     assert np.linalg.eigvalsh(solved[2])[0] > -1e-5
 
 
+def test_no_square_has_a_negative_expectation_though_the_linear_constraints_allow_it():
+    def least_square(moments):
+        signs = np.array([1, 1, 1, -1, -1, -1, 0, 0])
+        constraints = moment_constraints(moments, np.eye(8), np.eye(8), 5)
+        return cvxpy.Problem(cvxpy.Minimize(signs @ moments @ signs), constraints).solve("CLARABEL")
+
+    real = program_for(np.eye(8)[:, None], 5, 1).moments
+    assert least_square(cvxpy.Variable((8, 8), symmetric=True)) < -0.1 < -1e-5 < least_square(real)
+
+
 def test_its_pairs_of_samples_have_probabilities(solved):
     moments, kept = solved[2], solved[2].diagonal()
     assert moments.min() > -1e-5 and (kept - moments).min() > -1e-5
