@@ -19,8 +19,8 @@ from fedrobust.estimation.pipeline import Solution
 from fedrobust.estimation.sos.proof import proved
 from fedrobust.estimation.steering.geometry import middle
 
-# In usual novelties. At Dirichlet 0.5, five honest replies in six stay below this. A backdoor is
-# above it from its second or third round on, and rises for as long as the model does not learn it.
+# In usual novelties. A backdoor is above this from its second or third round on, and rises for as
+# long as the model does not learn it. Under skew many honest replies are above it too.
 _NOVEL = 1.3
 _LEAST_ORDINARY = 3  # Fewer cannot say what is usual.
 _MOST_ORDINARY = 256  # replies in the mix, whose cost is their cube
