@@ -1,12 +1,9 @@
 """The `knowledge` benchmark, at its quick size and on its headline cases."""
 
-import numpy as np
-import pytest
-
 from simulations.benchmarks.__main__ import main
 from simulations.benchmarks.runner import read_rows
 from simulations.benchmarks.summaries import means
-from simulations.benchmarks.whole_runs.knowledge import fltrust, measure
+from simulations.benchmarks.whole_runs.knowledge import measure
 
 
 def test_with_a_cap_unequal_sites_keep_up_with_fedavg(tmp_path):
@@ -23,9 +20,3 @@ def test_a_vouched_site_teaches_its_digits_under_attack():
     alone = measure("vouched", "local steps", "Honest only", "none", 0, 50)
     vouched = measure("vouched", "local steps", "vouched", "cancel@0.3", 0, 50)
     assert vouched["accuracy"] > alone["accuracy"] - 2 > 80  # Without 8s and 9s, 80 is the most.
-
-
-def test_fltrust_follows_its_formula():
-    updates = np.array([[10.0, 0], [3, 4], [-1, 0], [0, 0]])
-    expected = 2 * (1 * np.array([1, 0]) + 0.6 * np.array([0.6, 0.8])) / 1.6
-    assert fltrust(updates, np.array([2.0, 0])) == pytest.approx(expected)

@@ -7,7 +7,7 @@ import pytest
 
 from fedrobust.lab import compare
 from fedrobust.lab.attacks.scene import Moment
-from fedrobust.lab.informed_peers import INFORMED_PEERS, centred_clipping
+from fedrobust.lab.informed_peers import INFORMED_PEERS, centred_clipping, fltrust
 
 RNG = np.random.default_rng(0)
 MODEL, STEP = RNG.standard_normal((2, 200))
@@ -33,6 +33,13 @@ def test_centred_clipping_follows_its_definition():
             [c * (x - centre) for c, x in zip(factors, UPDATES, strict=True)], 0
         )
     assert np.allclose(centred_clipping(UPDATES, SERVER), centre)
+
+
+def test_fltrust_follows_its_formula():
+    updates = np.array([[10.0, 0], [3, 4], [-1, 0], [0, 0]])
+    server = SimpleNamespace(server_updates=lambda: np.array([[2.0, 0]]))
+    expected = 2 * (1 * np.array([1, 0]) + 0.6 * np.array([0.6, 0.8])) / 1.6
+    assert fltrust(updates, server) == pytest.approx(expected)
 
 
 def test_each_is_a_choice_of_the_lab():

@@ -105,7 +105,8 @@ def test_the_defence_cannot_tell_the_attackers_by_anything_but_their_numbers(see
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("aggregator", AGGREGATORS)
 def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator, task):
-    scenario = Scenario(task=task, aggregator=aggregator, rounds=1)
+    trusted = 10 if aggregator == "fltrust" else 0
+    scenario = Scenario(task=task, aggregator=aggregator, rounds=1, trusted=trusted)
     options, probed = federation_options(scenario), []
     options["adversary"].forge = lambda updates, turn: probed.append(turn.rule(updates)) or updates
     run = run_on(Federation(**options), scenario)
@@ -144,10 +145,18 @@ def test_sos_b_removes_poison_that_is_in_every_batch():
 def test_auto_withstands_more_attackers_than_the_default_allows(aggregator, trusted):
     options = {"aggregator": aggregator, "attack": "ipm", "attackers": 0.3}
     run = run_in_process(replace(MEAN, epsilon="auto", alpha="auto", trusted=trusted, **options))
-    assert run.outcome < 0.6 < error(epsilon=0.05, **options)
+    assert run.outcome < 0.6 < 10 < error(**options | {"aggregator": "fedavg"})
     for report in run.reports.values():
         assert report.epsilon > 0.25
         assert report.verified is (True if trusted else None)
+
+
+@pytest.mark.parametrize("aggregator", ["sos-a", "sos-b"])
+def test_a_fixed_epsilon_that_is_too_low_stops_far_attackers_but_not_hiding_ones(aggregator):
+    scenario = replace(MEAN, aggregator=aggregator, attack="ipm", attackers=0.3, epsilon=0.05)
+    far, hiding = (run_in_process(replace(scenario, adaptive=each)) for each in (False, True))
+    assert all(report.epsilon >= 0.3 for report in far.reports.values())
+    assert far.outcome < 0.35 < 0.5 < hiding.outcome
 
 
 def test_trusted_samples_follow_the_clients_momentum():
