@@ -199,7 +199,7 @@ class TrainingRound:
         vouched = usable & np.array([node in self.vouched for node in nodes])
         known = Knowledge(shares, None, vouched if vouched.any() else None)
         if self.memory is not None:
-            self.memory.expect(layout.measured)
+            self.memory.expect(layout.measured, buffers.statistics_of_received(self.current))
         weighed = weigh_replies(
             surveyed, known, self.memory, self._turnout(), guard=self.settings.backdoor_guard
         )

@@ -15,17 +15,14 @@ from fedrobust.estimation.pipeline import Solution, conclude, survey, weigh
 from fedrobust.estimation.problem import Problem, Weighting
 from fedrobust.estimation.sos.proof import proved
 from fedrobust.flower.guard import guarded
-from fedrobust.flower.memory.alert import hostility
+from fedrobust.flower.memory.hostility import hostilities
 from fedrobust.flower.memory.memory import Memory, Outcome, Replies
 from fedrobust.flower.memory.records import LARGE
-from fedrobust.flower.memory.steps import Ruler
 from fedrobust.flower.memory.vote import Turnout
 from fedrobust.flower.screening.layout import Batch
 from fedrobust.flower.screening.npy import Layer
 from fedrobust.flower.settings import Aggregator
 from fedrobust.reporting.report import NodeId
-
-_MOST_COMPARED = 32  # replies a round; comparing all pairs of thousands would be slow
 
 
 @dataclass(frozen=True)
@@ -99,7 +96,9 @@ def weigh_replies(
     apart, hostile = np.full((2, len(usable)), np.nan)
     weights[rows], examined[usable] = estimate.weights, advice.doubted | (advice.sizes > LARGE[0])
     apart[rows] = _apart(solution.weighting)
-    hostile[rows] = _hostility(solution.weighting, examined[rows], advice.ruler)
+    if advice.ruler is not None:
+        origin, statistics = advice.ruler.origin, memory.statistics
+        hostile[rows] = hostilities(solution.weighting, examined[rows], origin, statistics)
     outcome = Outcome(weights[usable], apart[usable], hostile[usable], shortened is not None)
     memory.learn(replies, advice, outcome)
     return Weighed(estimate, cloud.scales, weights, standing == 0)
@@ -173,14 +172,3 @@ def _apart(weighting: Weighting) -> Vector:
     squares = np.einsum("ij,ij->i", points, points) - 2 * (points @ mean) + mean @ mean
     in_range = group_sums(cloud.in_range, cloud.sizes) > 0
     return np.where(in_range, np.sqrt(np.maximum(squares, 0)), np.inf)
-
-
-def _hostility(weighting: Weighting, examined: Mask, ruler: Ruler | None) -> Vector:
-    """The `hostility` of the first few examined clients, and NaN for all others."""
-    found, rows = np.full(len(examined), np.nan), np.flatnonzero(examined)[:_MOST_COMPARED]
-    if ruler is not None:
-        origin = weighting.problem.cloud.landmarks[ruler.origin]
-        steps = weighting.batch_means[rows] - origin
-        others = weighting.mean - origin - weighting.clients[rows, None] * steps
-        found[rows] = hostility(steps, others)
-    return found

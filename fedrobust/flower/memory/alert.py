@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Mask, Matrix, Vector
+from fedrobust.estimation.arrays import Mask, Vector
 from fedrobust.reporting.report import NodeId
 
 _WATCH_ROUNDS = 20  # for which one round with more doubted nodes than ε allows is remembered
@@ -20,21 +20,8 @@ _RATE = 0.04  # the least share of a mean hostility that one reply replaces
 _RAISE, _LIFT = 0.14, 0.0
 _HARMLESS = 0.1  # a node's own mean hostility, below which it is taken for one with rare data
 _UNKNOWN = (0.25, 3)  # a new node's mean hostility, and how many replies that guess is worth
-_LOCKSTEP = 0.9  # cosine between two steps that honest training on different data rarely reaches
-_ALONG = 0.5  # cosine with the others' step from which twins merely agree with everybody
 _CROWD = 10  # different nodes; rare data makes the same few nodes large again and again
 _MOST = 0.5  # hostility of one reply, either way, so that an alert takes several
-
-
-def hostility(steps: Matrix, others: Matrix) -> Vector:
-    """How squarely each step opposes that of the `others`, as minus their cosine.
-
-    A step that goes its own way in lockstep with another of `steps` has a hostility of 1.
-    """
-    units, others = (np.nan_to_num(m / np.linalg.norm(m, axis=1)[:, None]) for m in (steps, others))
-    cosines = np.einsum("ij,ij->i", units, others)
-    has_twin = (units @ units.T > _LOCKSTEP).sum(axis=1) > 1
-    return np.where(has_twin & (cosines < _ALONG), 1.0, -cosines)
 
 
 class Alert:

@@ -9,6 +9,7 @@
 A round that hears every node is never changed, though it is learnt from.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,7 +80,7 @@ class Outcome:
 
     weights: Vector
     apart: Vector  # distance from the estimate
-    hostility: Vector  # see `alert.hostility`; only for large or doubted replies
+    hostility: Vector  # see `hostility.py`; only for large or doubted replies
     was_shortened: bool
 
 
@@ -89,6 +90,7 @@ class Memory:
     def __init__(self, epsilon: float | str) -> None:
         self.structure = Structure()
         self.changes: list[str] = []
+        self.statistics: Mask = np.zeros(0, bool)  # which measured layers are not trained
         self._epsilon = 0.0 if isinstance(epsilon, str) else epsilon  # "auto" sets no budget aside
         self._layers: dict[str, int] = {}
         self._sizes, self._records, self._alert = RecentSizes(), Records(), Alert()
@@ -105,8 +107,9 @@ class Memory:
         changes, self.changes = tuple(self.changes), []
         return changes
 
-    def expect(self, layers: dict[str, int]) -> None:
+    def expect(self, layers: dict[str, int], statistics: Container[str]) -> None:
         """Name the round's measured layers and their widths. Sizes of other layers are no guide."""
+        self.statistics = np.array([key in statistics for key in layers])
         if layers != self._layers:
             self._layers, self._sizes, self._grown = dict(layers), RecentSizes(), {}
             self._growth.close()

@@ -142,6 +142,12 @@ def statistics(model: Model, variances: Container[str]) -> frozenset[str]:
     return frozenset(found)
 
 
+def statistics_of_received(model: Model) -> frozenset[str]:
+    """The same before any reply is averaged, when only its signs show a variance."""
+    flat = (key for key, layer in model.items() if layer.ndim == 1 and layer.dtype.kind == "f")
+    return statistics(model, {key for key in flat if (model[key] > 0).all()})
+
+
 def floor_after_step(stepped: Layer, start: Layer | None, target: Layer) -> Layer:
     """Keep an optimiser's step from `start` towards `target` from overshooting to zero."""
     if start is None or start.shape != target.shape or start.min() < 0:

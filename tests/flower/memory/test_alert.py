@@ -36,6 +36,20 @@ def test_nodes_that_pull_against_the_rest_are_held_back():
     assert run.weight_of(ODD) == 0 and run.report.memory
 
 
+@pytest.mark.parametrize(("factor", "is_held"), [(-3, True), (3, False)])
+def test_honest_statistics_do_not_hide_reversed_weights(api, defend, factor, is_held):
+    def move_statistics(node, layers):
+        for key in statistics:  # All nodes agree on them far better than on the weights.
+            layers[key] = run.model[key] + 1 + 0.01 * run.rng.standard_normal(8)
+
+    statistics = {"c.running_mean": np.zeros(8), "c.running_var": np.ones(8)}
+    run = Scripted(api, defend(), extra=statistics)
+    for _ in range(10):
+        honest = (3 + run.rng.choice(17, 7, replace=False)).tolist()
+        run.play(dict.fromkeys(ODD, factor) | dict.fromkeys(honest, 1), move_statistics)
+    assert bool(run.report.memory) == is_held
+
+
 def test_nodes_in_lockstep_are_held_back():
     run = three_odd_nodes(lambda step, _: sideways(step, 0))
     assert run.weight_of(ODD) == 0 and run.report.memory
