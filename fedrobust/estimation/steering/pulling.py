@@ -8,6 +8,8 @@ in: they only choose among the clients.
    many of the clients, or lie further off than attackers could have moved the mean.
 3. Find the weights whose mean is nearest the samples' mean, at a price for leaving the filter's
    weights. The price rises with the samples' noise.
+4. Go only part of the way if that move is longer than the clients' mean can be off, unless the
+   gap is plainly more than noise.
 
 Only near clients can gain weight. Unusual ones keep most of theirs, as they may hold a kind of
 data that the samples lack. Using the server's data as a root of trust follows FLTrust (Cao, Fang,
@@ -83,9 +85,9 @@ def pull(
     samples = ((samples - mean) / spread).astype(points.dtype)
     gap, noise = _gap_and_noise(offsets, weights, samples)
     belief *= _belief_by_distance(offsets, weights, samples)
-    if only_if_plain:  # James and Stein's shrinkage
-        belief *= max(1 - (noise + float(weights @ weights)) / gap, 0) if gap else 0
-    if not belief:
+    # The share of the gap that sampling does not explain: James and Stein's shrinkage.
+    plain = max(1 - (noise + float(weights @ weights)) / gap, 0) if gap else 0
+    if not belief or (only_if_plain and not plain):
         return weights
     ease = leeway.fair / max(tuning.PULL_STIFFNESS, tuning.PULL_NOISE * noise)
     # A far client's weight moves the mean a lot, so it must move slowly.
@@ -93,7 +95,21 @@ def pull(
     pulled = nearest_mix(
         offsets, samples.mean(axis=0), weights, ease, *leeway.bounds(weights, cosines)
     )
-    return np.asarray(weights + belief * (pulled - weights))
+    move = pulled - weights
+    possible = 0 if only_if_plain else _possible_share(offsets, weights, move, leeway.attackers)
+    return np.asarray(weights + belief * max(plain, possible) * move)
+
+
+def _possible_share(offsets: Matrix, weights: Vector, move: Vector, attackers: int) -> float:
+    """How much of a squared move can be a correction. The rest is the samples' own noise.
+
+    The clients' mean is off by at most the proven ratio, and by its sampling error. With many
+    clients and few attackers, that is far less than the error of a few samples.
+    """
+    bias = tuning.PROVEN_RATIO**2 * attackers / max(len(weights) - 2 * attackers, 1)
+    error = bias + float(weights**2 @ lengths(offsets) ** 2)
+    shift = move.astype(offsets.dtype) @ offsets
+    return error / max(float(shift @ shift), error)
 
 
 def _reach(offsets: Matrix, weights: Vector) -> float:

@@ -164,7 +164,7 @@ PROBES: dict[str, tuple[Probe, tuple[str, ...]]] = {
     "search": (search, ("BALL_", "DROPPED_")),
     "search, trusted": (partial(search, trusted=24), ("TESTER_",)),
     "alarm": (alarm, ("ALARM_", "CAMP_")),
-    "layers": (layers, ("LAYER_", "UNEVEN_", "MOST_BORROWED", "HOPELESS_", "SCALE_")),
+    "layers": (layers, ("LAYER_", "UNEVEN_", "MOST_BORROWED", "YOUNG_", "HOPELESS_")),
     "sizes": (sizes, ("SIZE_",)),
     "vouched": (vouched, ("VOUCH_",)),
     "trusted": (trusted, ("PULL_",)),

@@ -44,6 +44,13 @@ def test_noisy_samples_do_next_to_nothing():
     assert noisy == pytest.approx(mean_error(SoSA(), lambda rng: None), rel=0.1)
 
 
+@pytest.mark.parametrize("epsilon", [0, 0.02])
+def test_a_few_samples_do_not_spoil_the_mean_of_a_crowd(epsilon):
+    scene = {"shift": 0.0, "shape": (600, 30)}
+    helped = mean_error(SoSA(epsilon), lambda rng: rng.standard_normal((16, 30)), **scene)
+    assert helped < 1.25 * mean_error(SoSA(epsilon), lambda rng: None, **scene)
+
+
 def test_samples_from_another_population_are_ignored():
     updates, rng = attacked(0)
     skewed = 0.3 * rng.standard_normal((40, 5)) + [0, 6, 0, 0, 0]
