@@ -1,12 +1,15 @@
 """The two passes over the data: inner products, and the weighted sum."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, reduce
-from operator import iadd
+from itertools import groupby
+from operator import iadd, itemgetter
+from queue import SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -84,16 +87,14 @@ def layer_grams(
         return total
 
     with _Workers(table, frame) as workers:
-        order = sorted(layers, key=lambda layer: -table.widths[layer])
-        blocks = {layer: list(table.blocks(workers.width, table.layers[layer])) for layer in order}
-        while order:
-            if len(blocks[order[0]]) >= _WORTH_SHARING:
-                layer = order.pop(0)
-                yield layer, reduce(iadd, workers.share(add_up, blocks[layer]))
-            else:  # One narrow layer to a thread. Neighbours in this order take about as long.
-                wave, order = order[: workers.count], order[workers.count :]
-                grams = workers.run(add_up, [blocks[layer] for layer in wave])
-                yield from zip(wave, grams, strict=True)
+        jobs = [
+            (layer, part)
+            for layer in sorted(layers, key=lambda layer: -table.widths[layer])
+            for part in workers.deal(table.layers[layer])
+        ]
+        grams = workers.run(add_up, [part for _, part in jobs])
+        for layer, parts in groupby(jobs, key=itemgetter(0)):
+            yield layer, reduce(iadd, (next(grams) for _ in parts))
 
 
 def _products(rows: Matrix) -> Matrix:
@@ -133,7 +134,7 @@ def weighted_sum(table: Table, frame: Frame, row_weights: Vector) -> Vector:
             (clients, np.concatenate([by_client[client] for client in clients]))
             for clients in np.array_split(used, count)
         ]
-        workers.share(add_up, list(table.blocks(workers.width)))
+        list(workers.run(add_up, workers.deal()))
     return mean
 
 
@@ -159,23 +160,40 @@ class _Workers(ExitStack):
         if table.dimension >= _WORTH_SHARING * self.width and table.rows <= _MAX_THREADED_ROWS:
             allowed = max((library["num_threads"] for library in _blas().info()), default=1)
             self.count = min(allowed, _MAX_THREADS)
-        self._buffers = np.empty((self.count, table.rows, self.width), frame.centre.dtype)
-        self._map: Callable[..., Iterator[Any]] = map
+        self._table = table
+        self._buffers: SimpleQueue[Matrix] = SimpleQueue()
+        for _ in range(self.count):
+            self._buffers.put(np.empty((table.rows, self.width), frame.centre.dtype))
+        self._pool: ThreadPoolExecutor | None = None
         if self.count > 1:
             self.enter_context(_blas().limit(limits=1))
-            self._map = self.enter_context(ThreadPoolExecutor(self.count)).map
+            self._pool = self.enter_context(ThreadPoolExecutor(self.count))
 
-    def run(self, work: Work[Result], jobs: list[list[Block]]) -> list[Result]:
-        """Give each thread at most one job."""
+    def deal(self, columns: slice | None = None) -> list[list[Block]]:
+        """Cut these columns into a job for each thread, or into one job if they are few."""
+        blocks = list(self._table.blocks(self.width, columns))
+        count = self.count if len(blocks) >= _WORTH_SHARING else 1
+        return [blocks[first::count] for first in range(count)]
 
-        def quietly(blocks: list[Block], buffer: Matrix) -> Result:
-            with np.errstate(
-                all="ignore"
-            ):  # Hostile values overflow; their rows are dropped later.
-                return work(blocks, buffer)
+    def run(self, work: Work[Result], jobs: list[list[Block]]) -> Iterator[Result]:
+        """The jobs' results, in order. The threads work a little ahead of whoever reads them."""
 
-        return list(self._map(quietly, jobs, self._buffers))
+        def with_buffer(blocks: list[Block]) -> Result:
+            buffer = self._buffers.get()
+            try:
+                # Hostile values overflow; their rows are dropped later.
+                with np.errstate(all="ignore"):
+                    return work(blocks, buffer)
+            finally:
+                self._buffers.put(buffer)
 
-    def share(self, work: Work[Result], blocks: list[Block]) -> list[Result]:
-        """Deal the blocks out to the threads."""
-        return self.run(work, [blocks[thread :: self.count] for thread in range(self.count)])
+        if self._pool is None:
+            yield from map(with_buffer, jobs)
+            return
+        started: deque[Future[Result]] = deque()
+        for job in jobs:
+            started.append(self._pool.submit(with_buffer, job))
+            if len(started) > self.count:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()

@@ -112,8 +112,9 @@ def _by_direction(
     """Each node's group in lockstep, and whether its step is related to no other."""
     start, raw = cloud.landmarks[origin], cloud.gaps[origin]
     judged = raw * (cloud.scales / cloud.scales.max()) ** 2
-    steps = _client_points(cloud) - start
-    lengths = np.einsum("ij,ij->i", steps, steps)
+    points = _client_points(cloud)
+    steps = (points[part] - start for part in directions.chunks(np.arange(len(points)), len(start)))
+    lengths = np.concatenate([np.einsum("ij,ij->i", each, each) for each in steps])
     is_clear = np.isfinite(lengths) & (lengths > _CLEAR * cloud.rounding * (start @ start))
     is_clear &= np.logical_or.reduceat(cloud.in_range, np.cumsum(cloud.sizes) - cloud.sizes)
     # The direction of a site with another scanner shows little but its BatchNorm statistics.
@@ -124,9 +125,9 @@ def _by_direction(
     groups, is_unrelated = np.full(len(moving), np.nan), np.zeros_like(moving)
     widths = np.array([layer.size for layer in current.values()])
     if len(rows) >= directions.MIN_NODES and widths.sum() >= directions.MIN_ENTRIES:
-        units = directions.unit_rows(steps[rows])
-        groups[rows] = directions.lockstep_groups(units)
-        is_unrelated[rows] = directions.unrelated_rows(units, judged[rows], widths)
+        sketches, cosines = directions.summarise(points, rows, start)
+        groups[rows] = directions.lockstep_groups(sketches)
+        is_unrelated[rows] = directions.unrelated_rows(cosines, judged[rows], widths)
     return groups, is_unrelated
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fedrobust import FedRobust, SoSB, read_history
-from fedrobust.flower.observing.directions import lockstep_groups, unit_rows, unrelated_rows
+from fedrobust.flower.observing.directions import lockstep_groups, summarise, unrelated_rows
 from fedrobust.reporting.ledger import summarize_nodes
 from tests.flower.support import MESSAGES, Sent
 
@@ -159,7 +159,8 @@ def test_directions_among_thousands_of_nodes():
     steps += rng.standard_normal(steps.shape)
     steps[:500], steps[500:502] = steps[0], steps[500]
     steps[-100:] = rng.standard_normal((100, 400))
-    groups = lockstep_groups(unit_rows(steps))
+    sketches, cosines = summarise(steps + 5, np.arange(3000), np.full(400, 5.0))
+    groups = lockstep_groups(sketches)
     assert groups[:502].tolist() == [1] * 500 + [2] * 2 and np.isnan(groups[502:]).all()
-    unrelated = unrelated_rows(unit_rows(steps), np.ones((3000, 1)), np.array([400]))
+    unrelated = unrelated_rows(cosines, np.ones((3000, 1)), np.array([400]))
     assert unrelated[-100:].mean() > 0.95 and unrelated[:-100].mean() < 0.01
