@@ -149,6 +149,7 @@ PULL_SHORT = (0.3, 0.6)  # in the clients' median steps: a sample's step is shor
 PULL_NOISY = (0.7, 0.9)  # the samples' mean step over one sample's: they are noisy, and are not
 PULL_STIFFNESS = 0.4  # in squared spreads: along a direction of this variance, half the gap closes
 PULL_NOISE = 5.0  # the stiffness is at least this many variances of the samples' mean
+PULL_CHANCE = 2.0  # in variances of the two means: a squared gap up to this may be mere chance
 PULL_GAIN = 2.0  # in fair shares, each at most 1/N: how far above its share a client may rise
 PULL_GAIN_REACH = (3.0, 6.0)  # in radii: a client may rise in full, and not at all
 PULL_KEPT = 0.8  # share of its weight that an unusual client keeps: the samples may lack its kind

@@ -86,7 +86,8 @@ def pull(
     gap, noise = _gap_and_noise(offsets, weights, samples)
     belief *= _belief_by_distance(offsets, weights, samples)
     # The share of the gap that sampling does not explain: James and Stein's shrinkage.
-    plain = max(1 - (noise + float(weights @ weights)) / gap, 0) if gap else 0
+    chance = (noise + float(weights @ weights)) * (1 if only_if_plain else tuning.PULL_CHANCE)
+    plain = max(1 - chance / gap, 0) if gap else 0
     if not belief or (only_if_plain and not plain):
         return weights
     ease = leeway.fair / max(tuning.PULL_STIFFNESS, tuning.PULL_NOISE * noise)
