@@ -30,7 +30,8 @@ def test_the_mean_is_numpys(api, defend, case, is_placeholder):
         reply.layers["odd"] = np.asarray(layer * (1 + index / 100), layer.dtype)
     model, _ = api.train(strategy, replies, {} if is_placeholder else start)
     expected = np.mean([reply.layers["odd"] for reply in replies], axis=0)
-    np.testing.assert_allclose(model["odd"], expected, atol=1e-6, strict=True)
+    np.testing.assert_allclose(model["odd"], expected, atol=1e-6)
+    assert (model["odd"].dtype, model["odd"].shape) == (expected.dtype, expected.shape)
     np.testing.assert_allclose(model["w"], plain_mean(replies, "w"), atol=1e-6)
 
 
