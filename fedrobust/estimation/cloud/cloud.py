@@ -76,9 +76,10 @@ class Cloud:
         """How far an inner product may be off, relative to the two rows' norms."""
         return 16 * float(np.finfo(self.frame.centre.dtype).eps)
 
-    def stretch(self, layer: int) -> float:
-        """The factor from a layer's own units to those of `points`."""
-        return self.frame.scale if self.raw is None else float(self.scales[layer])
+    @property
+    def point_scales(self) -> Vector:
+        """For each layer, the factor from its own units to those of `points`."""
+        return self.scales * (self.frame.scale if self.raw is None else 1)
 
     def with_points(self, points: Matrix) -> "Cloud":
         """The same clients, moved to other places."""

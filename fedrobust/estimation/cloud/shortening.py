@@ -19,5 +19,4 @@ def shorten(mean: Vector, cloud: Cloud, landmark: int, fraction: float) -> tuple
         step = mean[columns].astype(np.float64) - origin
         mean[columns] = origin + fraction * step
         distances.append((1 - fraction) * float(np.linalg.norm(step)))
-    scales = cloud.scales * (cloud.frame.scale if cloud.raw is None else 1)
-    return math.hypot(*(distances * scales)), math.hypot(*distances)
+    return math.hypot(*(distances * cloud.point_scales)), math.hypot(*distances)

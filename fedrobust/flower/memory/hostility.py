@@ -57,14 +57,14 @@ def _products_in(layers: Indices, weighting: Weighting, rows: Indices, origin: i
     owners = np.repeat(np.arange(len(table)), table.sizes)
     mixes = np.vstack([(owners == rows[:, None]) * weighting.samples, weighting.rows])
     products = np.zeros((len(mixes), len(mixes)))
-    width = max(_BLOCK_VALUES // table.rows, 1)
+    width, scales = max(_BLOCK_VALUES // table.rows, 1), cloud.point_scales
     for layer in layers.tolist():
-        for start in range(0, table.widths[layer], width):
-            block = np.s_[:, start : start + width]
-            sent = [each[layer][block] for each in table.clients]
+        for block in table.blocks(width, table.layers[layer]):
+            columns = block.pieces[0].source  # A block inside one layer has one piece.
+            sent = [each[layer][:, columns] for each in table.clients]
             offsets = np.concatenate(sent, dtype=np.float64)
-            offsets -= landmarks.clients[origin][layer][block]
+            offsets -= landmarks.clients[origin][layer][:, columns]
             offsets[~cloud.in_range] = 0  # A zero weight does not silence a NaN.
-            steps = mixes @ offsets * cloud.stretch(layer)
+            steps = mixes @ offsets * scales[layer]
             products += steps @ steps.T
     return products
