@@ -8,6 +8,7 @@ import numpy as np
 
 from fedrobust import SoSA
 from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.budget import most_corrupt
 from fedrobust.lab.attacks.adversary import Tracker
 from fedrobust.lab.federation import Federation
 from fedrobust.lab.tasks.digits import DigitsTask
@@ -81,4 +82,19 @@ def present(rows: list[Row], picture: Path) -> str:
         shares.set(title="ε", xlabel="round")
         shares.legend(fontsize=8)
         all_axes[0].legend(fontsize=8)
-    return markdown_table(["Skew", *by_rule], body)
+    return markdown_table(["Skew", *by_rule], body) + "\n\n" + _shortfall(rows)
+
+
+def _shortfall(rows: list[Row]) -> str:
+    """How often the search allows for fewer attackers than there are."""
+    rounds = [
+        (_attackers(step, row["rounds"]), most_corrupt(float(epsilon), CLIENTS))
+        for row in grouped(rows, "rule")["auto"]
+        for step, epsilon in enumerate(row["chosen"].split())
+    ]
+    present, allowed = np.array(rounds).T
+    is_short = allowed < present
+    return (
+        f'"auto" allows for too few attackers in {is_short[present > 0].mean():.0%} of the '
+        f"attacked rounds, and {is_short[present == present.max()].mean():.0%} of the worst."
+    )
