@@ -4,6 +4,11 @@ import math
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, Context
 
+# Flower draws node ids at random from 64 bits. Among 1,000 nodes, two begin with the same eight
+# digits in about one federation of 70.
+_SHORT_ID_DIGITS = 8
+_LONG_ID = 10**12  # a smaller id was chosen by a person, and may differ only in its last digits
+
 
 def quote(text: object, limit: int = 60) -> str:
     """Quote `text` on one short ASCII line, so that it cannot forge or flood a log."""
@@ -39,11 +44,32 @@ def rounded_up(bound: float) -> str:
     return f"{float(Context(3, ROUND_CEILING).create_decimal(f'{bound:.12g}')):g}"
 
 
+def short_id(node: int | str) -> str:
+    """The first digits of an id that Flower drew, which are easy to type. Other ids stay whole."""
+    return str(node)[:_SHORT_ID_DIGITS] if _is_drawn(node) else str(node)
+
+
+def matching_ids(typed: int | str, known: Iterable[int | str]) -> list[int | str]:
+    """The `known` ids that the user may mean: the very id, or else those that begin with it.
+
+    A beginning must be at least as long as `short_id`. Several matches mean that it is ambiguous.
+    """
+    text, nodes = str(typed), list(known)
+    exact = [node for node in nodes if str(node) == text]
+    if exact or len(text) < _SHORT_ID_DIGITS:
+        return exact
+    return [node for node in nodes if _is_drawn(node) and str(node).startswith(text)]
+
+
+def _is_drawn(node: int | str) -> bool:
+    return isinstance(node, int) and node >= _LONG_ID
+
+
 def label(node: int | str, name: str | None = None) -> str:
     """How a sentence refers to a node."""
     if name is not None:
         return f"node '{plain(name, 60)}'"
-    return f"node {node if isinstance(node, int) else quote(node)}"
+    return f"node {short_id(node) if isinstance(node, int) else quote(node)}"
 
 
 def guarantee(ratio: float, attackers: int = 1) -> str:
