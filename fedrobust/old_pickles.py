@@ -12,8 +12,8 @@ from typing import Any
 
 from fedrobust.defence.engine import Engine
 from fedrobust.defence.state import NodeState
-from fedrobust.defence.verdicts import judge
 from fedrobust.flower.run import Run
+from fedrobust.reporting.conduct import judge
 
 _KEPT = "rounds shares distrusted rejected silent last_reason last_fault last_suspect"
 
@@ -101,7 +101,7 @@ def _first_bad_rounds(ledger: Any) -> list[int | None]:
     """Only the reports tell. A node that was bad in the earliest one kept may always have been."""
     replayed: dict[Any, NodeState] = {}
     for report in ledger.reports.values():
-        judge(replayed, copy.copy(report))  # Reading the report itself would unpack it.
+        judge(replayed, copy.copy(report), NodeState)  # Reading the report itself would unpack it.
     rounds = [replayed.get(node, NodeState()).first_bad for node in ledger._records]
     earliest = min(ledger.reports, default=1)
     return [1 if each == earliest else each for each in rounds]

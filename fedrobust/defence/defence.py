@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fedrobust.defence.engine import Engine
-from fedrobust.defence.verdicts import summaries
 from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport
 from fedrobust.screening.inbox import Inbox, Reply
 from fedrobust.screening.npy import Model
@@ -51,7 +50,7 @@ class Reporting:
 
     def node_summary(self) -> dict[NodeId, NodeSummary]:
         """Each node's record over the rounds so far, least trusted first."""
-        return summaries(self._defence.state.nodes)
+        return self._defence.node_summary()
 
 
 class Defence(Reporting):
@@ -72,7 +71,7 @@ class Defence(Reporting):
         self,
         aggregator: Aggregator | None = None,
         *,
-        mode: Mode = "strict",
+        mode: Mode = "vote",
         trusted: Trusted | None = None,
         examples_cap: float | None = None,
         max_batch: int = MAX_BATCH,

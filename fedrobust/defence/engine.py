@@ -7,23 +7,24 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from fedrobust.defence import logs, verdicts
+from fedrobust.defence import evaluation
 from fedrobust.defence.context import Round
 from fedrobust.defence.round import Aggregate, run_round
-from fedrobust.defence.screen import Tally, screen_evaluation
 from fedrobust.defence.state import State
 from fedrobust.defence.trusted import TrustedSamples
 from fedrobust.estimation.aggregators import SoSA
+from fedrobust.reporting import logs
 from fedrobust.reporting.history import HistoryWriter
-from fedrobust.reporting.report import METRIC_PREFIX, NodeId, RoundReport, headline, node_id
+from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, node_id
 from fedrobust.reporting.text import quote
-from fedrobust.screening.inbox import LOSS, Inbox, RoundSkipped
+from fedrobust.screening.inbox import Inbox
 from fedrobust.screening.metrics import numbers_in
 from fedrobust.screening.npy import Model, Upload, view_if_sound
 from fedrobust.screening.settings import Aggregator, Settings, Trusted, node_names, node_set
+from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import join
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 
 
 class Engine:
@@ -56,6 +57,7 @@ class Engine:
         self.last_round: int | None = None  # `reports` cannot tell, since the user may empty it
         self.current: Model | None = None  # the global model that was last sent out
         self.records: dict[str, Model] = {}  # the last aggregate of each further record
+        self.saved_rounds: list[int] = []  # that have a checkpoint
         self._user_model: Callable[[], Any] = lambda: None
         self._connected: dict[NodeId, str | None] = {}
 
@@ -150,20 +152,11 @@ class Engine:
     def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
         """Aggregate a round of evaluation. None means that it has no result."""
         vouched, _ = self._apply_lists(inbox)
-        if not inbox.asked:
-            return None
-        try:
-            tally = screen_evaluation(inbox, self.settings, vouched)
-        except RoundSkipped as reason:
-            logs.warn(f"round {server_round} has no evaluation: {reason}")
-            tally = None
-        names = {node: name for node in inbox.rejected if (name := self.name_of(node))}
-        logs.log_faults(inbox.rejected, inbox.notes, names)
-        metrics = {} if tally is None else dict(tally.robust)
-        if LOSS in metrics:
-            metrics["loss"] = metrics.pop(LOSS)
-        self.file(lambda w: w.write_client_evaluation(server_round, metrics, inbox.rejected))
-        return tally
+        return evaluation.evaluate(self, server_round, inbox, vouched) if inbox.asked else None
+
+    def node_summary(self) -> dict[NodeId, NodeSummary]:
+        """Each node's record over the rounds so far, least trusted first."""
+        return evaluation.summaries(self)
 
     def _apply_lists(self, inbox: Inbox) -> tuple[set[NodeId], set[NodeId]]:
         """Drop the excluded nodes' replies. Returns the vouched and the excluded, by id."""
@@ -194,14 +187,7 @@ class Engine:
 
     def headline(self) -> dict[str, float]:
         """The figures of the last training round that join its metrics."""
-        report, nodes = self.latest(), self.state.nodes.items()
-        present = [each for node, each in nodes if each.signs and not self.is_excluded(node)]
-        counts = {
-            "suspects": sum(each.verdict == "suspect" for each in present),
-            "findings": sum(bool(verdicts.findings(each)) for each in present),
-        }
-        figures = {} if report is None else headline(report)
-        return figures | {METRIC_PREFIX + name: count for name, count in counts.items()}
+        return evaluation.headline(self)
 
     def note_server_evaluation(self, server_round: int, metrics: Mapping[str, Any]) -> None:
         """File what the server's own evaluation returned."""

@@ -9,23 +9,24 @@ from fedrobust.defence import sizes
 from fedrobust.defence.context import Round
 from fedrobust.defence.findings import Record, Steps, update_record
 from fedrobust.defence.probe import MUCH_THE_SAME, Probe, dots, forgeries, probe_steps, unit_rows
-from fedrobust.defence.screen import Screened, check_quorum, own_metrics
+from fedrobust.defence.screen import Screened, check_quorum
 from fedrobust.defence.sizes import HUGE, LARGE, Ruler
 from fedrobust.defence.state import NodeState, column
 from fedrobust.defence.trusted import trusted_table
-from fedrobust.defence.verdicts import former_ids
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector, group_means
 from fedrobust.estimation.cloud.cloud import Cloud
 from fedrobust.estimation.cloud.table import NoUsableRows, Table
 from fedrobust.estimation.pipeline import survey
 from fedrobust.estimation.problem import Weighting
 from fedrobust.reporting import signs
+from fedrobust.reporting.conduct import former_ids
 from fedrobust.reporting.report import NodeId, node_id
 from fedrobust.reporting.text import quote
 from fedrobust.screening import buffers
 from fedrobust.screening.layout import Batch, received
 from fedrobust.screening.npy import Layer
 from fedrobust.screening.settings import Aggregator
+from fedrobust.screening.tally import own_metrics
 from fedrobust.screening.uploads import is_further
 
 _IDLE = 1e-4  # in usual steps: no more than rounding the model on its way makes of it

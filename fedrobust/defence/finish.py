@@ -94,7 +94,7 @@ def finish(
         layers[layer][:] = starts[layer] + kept * step if kept else starts[layer]
 
     ratio = proof.ratio
-    if mode == "strict":
+    if mode in ("vote", "strict"):
         movers = evidence.distances[:, origin] > 0
         frozen = _frozen_layers(this, evidence, movers, weighting.clients)
         steps = np.array([_norm(layers[layer] - starts[layer]) for layer in frozen])

@@ -11,8 +11,8 @@ from fedrobust.defence.finish import Outcome
 from fedrobust.defence.screen import Screened
 from fedrobust.defence.sizes import LARGE
 from fedrobust.defence.state import RECENT, NodeState, State
-from fedrobust.defence.verdicts import findings, is_shut_out
 from fedrobust.estimation.arrays import Vector
+from fedrobust.reporting.conduct import findings, is_shut_out
 from fedrobust.screening.counts import advice_on_shares
 
 _MOST_GONE = 1000  # records kept beyond the nodes that could be sampled
@@ -81,11 +81,11 @@ def new_advice(this: Round, evidence: Evidence) -> list[str]:
     """What the operator should now be told, and has not been."""
     state, settings, record = this.state, this.settings, evidence.record
     said: list[str | None] = []
-    if settings.examples_cap is None and settings.mode == "strict":
+    if settings.examples_cap is None and settings.mode in ("vote", "strict"):
         said.append(_once(state, "shares", advice_on_shares(evidence.counts)))
     if record is None:
         return [each for each in said if each]
-    for node in evidence.among(record.trains) if settings.mode == "strict" else ():
+    for node in evidence.among(record.trains) if settings.mode in ("vote", "strict") else ():
         if is_shut_out(state.nodes[node]):
             advice = (
                 f"{this.listed([node])} trains, but lies so far from the others that it keeps "

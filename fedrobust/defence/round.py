@@ -9,16 +9,18 @@ from fedrobust.defence.context import Round
 from fedrobust.defence.evidence import Evidence, measure
 from fedrobust.defence.finish import Outcome, assemble, finish, prove
 from fedrobust.defence.policy import advise
-from fedrobust.defence.screen import Screened, Tally, own_metrics, screen, tally
-from fedrobust.defence.verdicts import Change, judge
+from fedrobust.defence.screen import Screened, screen
+from fedrobust.defence.state import NodeState
 from fedrobust.defence.weighing import Weights, adjust, by_examples, filter_replies, shorten
 from fedrobust.estimation.arrays import Mask, Vector
+from fedrobust.reporting.conduct import Change, judge
 from fedrobust.reporting.report import RoundReport
 from fedrobust.reporting.text import quote
 from fedrobust.screening import buffers
 from fedrobust.screening.inbox import RoundSkipped
 from fedrobust.screening.layout import Batch
 from fedrobust.screening.npy import Model
+from fedrobust.screening.tally import Tally, own_metrics, tally
 
 _IDENTICAL = (
     "all replies are identical, so no attacker can be found among them. Secure aggregation does "
@@ -106,7 +108,7 @@ def _learn(this: Round, done: _Progress) -> tuple[RoundReport, list[Change]]:
         names=this.names,
         **found,
     )
-    changes = judge(this.state.nodes, report)
+    changes = judge(this.state.nodes, report, NodeState)
     if done.replies and done.evidence:
         novel = done.weights.novel if done.weights else None
         learning.learn_steps(this, done.replies, done.evidence, novel)
@@ -151,7 +153,8 @@ def _without_floats(this: Round, replies: Screened, done: _Progress) -> Aggregat
 def _aggregate(this: Round, replies: Screened, outcome: Outcome, kept: Mask) -> Aggregate:
     inbox, lifted = this.inbox, outcome.lifted
     counted = [node for node, is_kept in zip(inbox.replies, kept, strict=True) if is_kept]
-    metrics = tally(inbox, counted, replies.schema, this.settings, this.vouched)
+    suspects = this.state.suspects()
+    metrics = tally(inbox, counted, replies.schema, this.settings, this.vouched, suspects)
     this.found.update(
         mended={key: count for key, count in lifted.items() if count},
         metrics=metrics.robust,

@@ -10,37 +10,15 @@ from typing import Any
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
-from fedrobust.reporting.report import NodeId, Verdict
+from fedrobust.reporting.conduct import Conduct
+from fedrobust.reporting.report import NodeId
 
 RECENT = 20  # rounds after which a node's last step says nothing about the present
 
 
 @dataclass(slots=True)
-class NodeState:
-    """One node's record. The first two groups follow from the reports alone."""
-
-    # Its part in the run.
-    name: str | None = None
-    rounds: int = 0  # in which it replied, if only with an error
-    shares: float = 0.0  # the sum of its weights, each in units of an equal share
-    distrusted: int = 0
-    rejected: int = 0
-    silent: int = 0
-    last_reason: str | None = None  # for which it was set aside
-    last_fault: str | None = None  # the same, but never an error that the node reported
-    gain: float | None = None  # in the usual node's
-    metrics: dict[str, float] = field(default_factory=dict)
-
-    # Its conduct: see `verdicts.py`.
-    verdict: Verdict = "ok"
-    answers: int = 0  # rounds in which it sent something to judge
-    missed: int = 0  # requests since the last of them
-    suspicion: float = 0.0
-    oddness: float = 0.0
-    signs: list[tuple[int, dict[str, float]]] = field(default_factory=list)  # by `answers`
-    place: str | None = None  # where its last long step mostly lay
-    first_bad: int | None = None  # the round since which it has been under suspicion
-    last_suspect: int | None = None  # the last round in which it was suspect
+class NodeState(Conduct):
+    """One node's conduct, and what later rounds need of its updates."""
 
     # Its last step: see `sizes.py` and `probe.py`.
     stepped: int = 0  # the value of `State.rounds` after it; 0 if the node has never trained
@@ -63,6 +41,7 @@ class State:
 
     nodes: dict[NodeId, NodeState] = field(default_factory=dict)
     rounds: int = 0  # that were measured
+    evaluations: dict[NodeId, Any] = field(default_factory=dict)  # see `evaluation.py`
     said: list[str] = field(default_factory=list)  # the advice that is given only once
 
     # The probe: see `probe.py`.
@@ -78,6 +57,10 @@ class State:
     counters: list[str] = field(default_factory=list)
     votes: dict[str, dict[NodeId, bool]] = field(default_factory=dict)  # by question
     variances: dict[str, Matrix] = field(default_factory=dict)  # each with its reference
+
+    def suspects(self) -> set[NodeId]:
+        """The nodes whose verdict is "suspect"."""
+        return {node for node, each in self.nodes.items() if each.verdict == "suspect"}
 
     def recent(self) -> Iterator[tuple[NodeId, NodeState]]:
         """The nodes that have lately sent a step, the last asked first."""

@@ -13,15 +13,15 @@ from flwr.app import Array, Metadata
 from flwr.common import log
 
 from fedrobust.defence.engine import Engine
-from fedrobust.defence.logs import warn
 from fedrobust.defence.round import Aggregate
-from fedrobust.defence.screen import Tally
 from fedrobust.flower.wrapping.stepping import Stepper
+from fedrobust.reporting.logs import warn
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.signs import FALSE_ID
 from fedrobust.reporting.text import label, some
 from fedrobust.screening.inbox import Inbox
 from fedrobust.screening.npy import Model
+from fedrobust.screening.tally import Tally
 
 Phase: TypeAlias = Literal["train", "evaluate"]
 

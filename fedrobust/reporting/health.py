@@ -31,7 +31,7 @@ def troubles(roster: Roster) -> Iterator[Trouble]:
     active = [each for node, each in roster.summaries.items() if node not in roster.excluded]
     suspects = sum(each.verdict == "suspect" for each in active)
     epsilon = next((_tolerated(report) for report in reversed(recent) if report.weights), None)
-    is_strict = recent[-1].mode == "strict"  # In the other modes a larger ε would protect nothing.
+    is_strict = recent[-1].mode in ("vote", "strict")  # Else a larger ε protects nothing.
     if is_strict and epsilon is not None and suspects > epsilon * len(active) + 1e-9:
         yield Trouble(
             f"The suspects are {suspects / len(active):.0%} of the nodes, but the bound on the "

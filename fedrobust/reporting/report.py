@@ -26,6 +26,32 @@ def node_id(name: str) -> NodeId:
 
 
 @dataclass(frozen=True)
+class Vote:
+    """How the nodes judged an offer: a model that gives the large sites the weight they claim.
+
+    Attributes
+    ----------
+    in_favour, against : tuple
+        The nodes that reported a lower loss for the offer than for the proved model, and the rest.
+    needed : int
+        The votes in favour that the offer needed.
+    applied : {"offer", "proved"}
+        Which of the two became the round's model.
+    large : tuple
+        The nodes whose claims of many examples were tried.
+    step : float
+        How far the offer went from the proved model toward weights by examples, where 1 is all.
+    """
+
+    in_favour: tuple[NodeId, ...]
+    against: tuple[NodeId, ...]
+    needed: int
+    applied: Literal["offer", "proved"]
+    large: tuple[NodeId, ...]
+    step: float
+
+
+@dataclass(frozen=True)
 class RoundReport:
     """The outcome of one training round.
 
@@ -76,6 +102,10 @@ class RoundReport:
         ``{metric: {node: value}}``: a few of the numbers that each node reported of itself.
     places : dict
         Where in the model each very long step mostly lies, such as "'fc.weight', input 0".
+    vote : Vote or None
+        Set if the nodes voted on the claims of large sites.
+    undefended : str or None
+        Why no attacker could have been found in this round, if none could.
     """
 
     server_round: int
@@ -104,6 +134,8 @@ class RoundReport:
     gains: dict[NodeId, float] = field(default_factory=dict)
     node_metrics: dict[str, dict[NodeId, float]] = field(default_factory=dict)
     places: dict[NodeId, str] = field(default_factory=dict)
+    vote: Vote | None = None
+    undefended: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(RoundReport(0)) | state)  # An earlier release had fewer fields.

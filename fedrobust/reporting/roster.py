@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal, TypeAlias
 
-from fedrobust.defence.state import NodeState
-from fedrobust.defence.verdicts import former_ids, judge, summaries
+from fedrobust.reporting.conduct import Conduct, former_ids, judge, summaries
 from fedrobust.reporting.report import NodeId, RoundReport
 from fedrobust.reporting.text import plain
 
@@ -31,13 +30,13 @@ class Roster:
     """Replays a run's reports, which gives the verdicts that the live run had."""
 
     def __init__(self, reports: Sequence[RoundReport]) -> None:
-        states: dict[NodeId, NodeState] = {}
+        states: dict[NodeId, Conduct] = {}
         self._successors: dict[NodeId, NodeId] = {}
         names: dict[NodeId, str] = {}
         for report in reports:
             self._successors |= {old: new for new, old in former_ids(states, report.names).items()}
             names |= report.names
-            judge(states, report)
+            judge(states, report, Conduct)
         self.reports, self.summaries = reports, summaries(states)
         self.vouched = set(reports[-1].vouched if reports else ())
         self.excluded = set(reports[-1].excluded if reports else ())

@@ -35,6 +35,9 @@ class Inbox:
     notes: list[str] = field(default_factory=list)
     signs: dict[str, dict[NodeId, float]] = field(default_factory=dict)  # seen on the way in
     keep: Callable[[Model], Model] = dict  # where what `decode` makes of a reply goes
+    evaluate: Callable[[Model], Mapping[NodeId, object]] | None = None  # each replier's loss
+    why_no_vote: str = "the nodes cannot be asked to evaluate a model"  # if there is no `evaluate`
+    equal_weights: bool = False  # under "observe", where privacy's noise assumes them
     _failed: set[NodeId] = field(default_factory=set)
     _senders: set[NodeId] = field(default_factory=set)
     _unnamed: int = 0

@@ -12,7 +12,7 @@ from fedrobust.reporting.report import NodeId, node_id
 from fedrobust.screening.npy import Model
 
 Aggregator: TypeAlias = SoSA | SoSB
-Mode: TypeAlias = Literal["strict", "lenient", "observe"]
+Mode: TypeAlias = Literal["vote", "strict", "lenient", "observe"]
 Samples: TypeAlias = Iterable[Any]
 Trusted: TypeAlias = Samples | Callable[[int, Any], Samples | None]
 Decode: TypeAlias = Callable[[Model, Model], Mapping[str, Any]]
@@ -32,7 +32,7 @@ class Settings:
     memory: bool = True
     max_reports: int | None = None
     backdoor_guard: bool = False
-    mode: Mode = "strict"
+    mode: Mode = "vote"
     decode: Decode | None = None
 
     def __post_init__(self) -> None:
@@ -53,7 +53,9 @@ class Settings:
             if not isinstance(switch, bool):
                 raise TypeError(f"{name} must be True or False, got {switch!r}")
         if self.mode not in get_args(Mode):
-            raise ValueError(f'mode must be "strict", "lenient" or "observe", got {self.mode!r}')
+            raise ValueError(
+                f'mode must be "vote", "strict", "lenient" or "observe", got {self.mode!r}'
+            )
         if self.decode is not None and not callable(self.decode):
             raise TypeError(f"decode must be a function of (arrays, model), got {self.decode!r}")
         if self.backdoor_guard and self.mode == "lenient":
@@ -66,7 +68,7 @@ class Settings:
 
     def quorum(self, asked: int) -> int:
         """Usable replies needed from `asked` nodes. By default a minority cannot deny it."""
-        default = min(_QUORUM, math.ceil(asked / 2)) if self.mode == "strict" else 1
+        default = min(_QUORUM, math.ceil(asked / 2)) if self.mode in ("vote", "strict") else 1
         return self.min_replies or max(1, default)
 
     def liars(self, clients: int) -> int:

@@ -5,8 +5,8 @@ import math
 import pytest
 
 from fedrobust import Certificate, RoundReport
-from fedrobust.defence.logs import log_round
-from fedrobust.defence.verdicts import Change
+from fedrobust.reporting.conduct import Change
+from fedrobust.reporting.logs import log_round
 from fedrobust.reporting.report import headline
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fedrobust import Defence, FedRobust, SoSB, read_history
-from fedrobust.defence.verdicts import summarize_nodes
+from fedrobust.reporting.conduct import summarize_nodes
 from tests.flower.support import MESSAGES, Sent
 
 NODES, WIDTH, ODD = range(2, 14), 1200, 2

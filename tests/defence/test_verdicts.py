@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from fedrobust import Defence, RoundReport
-from fedrobust.defence.verdicts import judge, summarize_nodes
+from fedrobust.reporting.conduct import Conduct, judge, summarize_nodes
 
 EQUAL = dict.fromkeys(range(1, 6), 0.2)
 HUGE = {"observations": {"huge-step": {1: 50.0}}}
@@ -98,7 +98,7 @@ def test_an_edit_of_a_report_stays():
 
 def test_only_changes_are_announced():
     nodes = {}
-    changes = [judge(nodes, report) for report in rounds("xxxx", **HUGE)]
+    changes = [judge(nodes, report, Conduct) for report in rounds("xxxx", **HUGE)]
     assert [[(c.node, c.before, c.verdict) for c in each] for each in changes] == [
         [],
         [(1, "ok", "ok")],  # the finding

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 from fedrobust import FedRobust, read_history
 from fedrobust.cli import main
-from fedrobust.defence.verdicts import summarize_nodes
 from fedrobust.lab.grid import allow_messages_outside_a_run
+from fedrobust.reporting.conduct import summarize_nodes
 from tests.flower.support import MESSAGES, crowd, small_model
 
 STORED = (Path(__file__).parent / "da29374" / "history.jsonl").read_text(encoding="utf-8")

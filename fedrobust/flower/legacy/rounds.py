@@ -24,19 +24,19 @@ from flwr.common import (
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 
-from fedrobust.defence.logs import warn
 from fedrobust.defence.round import Aggregate
-from fedrobust.defence.screen import Tally
 from fedrobust.flower.bases import Defended
 from fedrobust.flower.legacy.sampling import EligibleClients
 from fedrobust.flower.records import by_position, node_of, note_contributions, tensors_of
 from fedrobust.flower.run import Run
 from fedrobust.flower.wrapping.patching import intercepted, standing_in
 from fedrobust.flower.wrapping.stepping import keep_sound
+from fedrobust.reporting.logs import warn
 from fedrobust.reporting.report import METRIC_PREFIX, NodeId
 from fedrobust.screening.inbox import COUNT, LOSS, Inbox, Reply
 from fedrobust.screening.metrics import typical
 from fedrobust.screening.npy import Model, view_if_sound
+from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import OVERSIZED, oversized
 
 Scalars: TypeAlias = dict[str, Scalar]

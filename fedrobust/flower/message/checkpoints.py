@@ -26,11 +26,11 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord
 from flwr.common import log
 from flwr.serverapp.strategy.fedopt import FedOpt
 
-from fedrobust.defence.logs import warn
 from fedrobust.defence.state import State
 from fedrobust.flower.bases import Hook
 from fedrobust.flower.run import Run
 from fedrobust.reporting.history import replacing
+from fedrobust.reporting.logs import warn
 from fedrobust.reporting.text import quote
 
 FORMAT, VERSION = "fedrobust-checkpoint", 1

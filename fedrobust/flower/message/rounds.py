@@ -24,7 +24,6 @@ from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
 from fedrobust.defence.engine import Engine
 from fedrobust.defence.round import Aggregate
-from fedrobust.defence.screen import Tally
 from fedrobust.flower.bases import Defended
 from fedrobust.flower.message.receiving import SUPERLINK, credit
 from fedrobust.flower.records import note_contributions, to_record
@@ -36,6 +35,7 @@ from fedrobust.reporting.text import quote
 from fedrobust.screening.inbox import Inbox, Reply
 from fedrobust.screening.metrics import average_arrays, typical
 from fedrobust.screening.npy import Model, view_if_sound
+from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import OVERSIZED, join, oversized, separate
 
 MetricsFn: TypeAlias = Callable[[list[RecordDict], str], MetricRecord]

@@ -11,7 +11,6 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
-from fedrobust.defence.logs import log_settings
 from fedrobust.flower.bases import Defended, Hook, Inheriting, next_hook
 from fedrobust.flower.message import rounds
 from fedrobust.flower.message.checkpoints import Checkpoints
@@ -21,6 +20,7 @@ from fedrobust.flower.message.spool import Spool
 from fedrobust.flower.run import Run
 from fedrobust.flower.wrapping.patching import replaced, standing_in
 from fedrobust.flower.wrapping.wrappable import held_by
+from fedrobust.reporting.logs import log_settings
 
 _HOOKS = (
     "configure_train",

@@ -12,9 +12,9 @@ from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as modern
 from flwr.serverapp.strategy.fedopt import FedOpt
 
-from fedrobust.defence.logs import warn
 from fedrobust.defence.round import Aggregate
 from fedrobust.flower.records import to_record
+from fedrobust.reporting.logs import warn
 from fedrobust.reporting.text import quote
 from fedrobust.screening.buffers import floor_after_step
 from fedrobust.screening.layout import cast

@@ -6,7 +6,7 @@ from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as modern
 
 from fedrobust.defence.defence import Reporting
-from fedrobust.defence.logs import warn
+from fedrobust.reporting.logs import warn
 
 _OWN_RULE = "is an aggregation rule of its own and needs each client's reply; use FedRobust instead"
 _LOSSES = "weighs each client's reply by the loss it claims, which an attacker chooses"

@@ -18,6 +18,7 @@ _SHOWN = 6  # nodes of a table, before the rest are folded away
 _HARMLESS = {LOCKSTEP, STOPPED}  # findings that accuse nobody
 _NO_RECORD = NodeSummary(0, 0.0, 0, 0, None)  # of a node that was excluded from the start
 _MODES = {
+    "vote": "nodes that lie far from the others lose weight.",
     "strict": "nodes that lie far from the others lose weight.",
     "lenient": "weights follow the examples claimed, except for huge steps and suspects. It guards "
     "against faults, and not against attacks.",

@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from fedrobust import FedRobust
-from fedrobust.defence.state import NodeState
-from fedrobust.defence.verdicts import judge
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.lab.attacks.adversary import Adversary
 from fedrobust.lab.attacks.catalogue import Attack
@@ -18,6 +16,7 @@ from fedrobust.lab.attacks.scene import Scene, unit
 from fedrobust.lab.federation import Federation, Run
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.digits import DigitsTask
+from fedrobust.reporting.conduct import Conduct, judge
 
 from ..runner import Row
 from ..summaries import grouped, markdown_table
@@ -139,10 +138,10 @@ def _train(setting: _Setting, skew: float, attack: str, seed: int, turns: int) -
 
 def measure(setting: str, skew: float, attack: str, seed: int, turns: int) -> Row:
     run = _train(_SETTINGS[setting], skew, attack, seed, turns)
-    nodes: dict[int | str, NodeState] = {}
+    nodes: dict[int | str, Conduct] = {}
     accused: dict[int, int] = {}  # the round in which a node first became suspect
     for server_round, report in run.reports.items():
-        for change in judge(nodes, report):
+        for change in judge(nodes, report, Conduct):
             if change.verdict == "suspect":
                 accused.setdefault(int(change.node), server_round)
     # A sleeper that is accused while it still behaves is a false alarm too.

@@ -6,11 +6,11 @@ is seldom sampled is judged like one that always is. Only reports are read here,
 gives the verdicts of the live run.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import median_low
+from typing import TypeVar
 
-from fedrobust.defence.state import NodeState
 from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, Verdict
 from fedrobust.reporting.signs import HUGE_STEP, LARGE_STEP, LOW_WEIGHT, SIGNS, points, signs_in
 from fedrobust.reporting.text import counted
@@ -19,6 +19,37 @@ _FADE = 0.85  # what is left of a score after one more round
 _RAISED, _CLEARED = 2.5, 1.0  # points; three full signs in a row raise a verdict
 _WINDOW = 12  # rounds that the evidence covers; in as many calm ones any score falls below _CLEARED
 _MISSED = 3  # requests in a row without an answer that make a node unusual
+
+
+@dataclass(slots=True)
+class Conduct:
+    """What the reports so far say of one node."""
+
+    # Its part in the run.
+    name: str | None = None
+    rounds: int = 0  # in which it replied, if only with an error
+    shares: float = 0.0  # the sum of its weights, each in units of an equal share
+    distrusted: int = 0
+    rejected: int = 0
+    silent: int = 0
+    last_reason: str | None = None  # for which it was set aside
+    last_fault: str | None = None  # the same, but never an error that the node reported
+    gain: float | None = None  # in the usual node's
+    metrics: dict[str, float] = field(default_factory=dict)
+
+    # Its verdict, and the grounds.
+    verdict: Verdict = "ok"
+    answers: int = 0  # rounds in which it sent something to judge
+    missed: int = 0  # requests since the last of them
+    suspicion: float = 0.0
+    oddness: float = 0.0
+    signs: list[tuple[int, dict[str, float]]] = field(default_factory=list)  # by `answers`
+    place: str | None = None  # where its last long step mostly lay
+    first_bad: int | None = None  # the round since which it has been under suspicion
+    last_suspect: int | None = None  # the last round in which it was suspect
+
+
+Node = TypeVar("Node", bound=Conduct)
 
 
 @dataclass(frozen=True)
@@ -32,7 +63,7 @@ class Change:
     has_new_finding: bool
 
 
-def judge(nodes: dict[NodeId, NodeState], report: RoundReport) -> list[Change]:
+def judge(nodes: dict[NodeId, Node], report: RoundReport, blank: type[Node]) -> list[Change]:
     """Add a round to the nodes' records, and say what it changed."""
     weights, rejected, signs = report.weights, report.rejected, signs_in(report)
     distrusted, vouched = set(report.distrusted), set(report.vouched)
@@ -41,7 +72,7 @@ def judge(nodes: dict[NodeId, NodeState], report: RoundReport) -> list[Change]:
     for node, former in former_ids(nodes, report.names).items():
         nodes[node] = nodes.pop(former)
     for node, weight in asked.items():
-        each = nodes[node] = nodes.pop(node) if node in nodes else NodeState()
+        each = nodes[node] = nodes.pop(node) if node in nodes else blank()
         own, before = signs.get(node), each.verdict
         known = findings(each) if own else ()
         if weight is not None:
@@ -67,7 +98,7 @@ def judge(nodes: dict[NodeId, NodeState], report: RoundReport) -> list[Change]:
 
 
 def former_ids(
-    nodes: Mapping[NodeId, NodeState], names: Mapping[NodeId, str]
+    nodes: Mapping[NodeId, Conduct], names: Mapping[NodeId, str]
 ) -> dict[NodeId, NodeId]:
     """For each new id among a round's `names`, the absent id that was known by that name."""
     new = {name: node for node, name in names.items() if node not in nodes}
@@ -78,7 +109,7 @@ def former_ids(
 
 
 def _note_answer(
-    node: NodeState, signs: dict[str, float] | None, is_vouched: bool, server_round: int
+    node: Conduct, signs: dict[str, float] | None, is_vouched: bool, server_round: int
 ) -> None:
     node.answers, node.missed = node.answers + 1, 0
     node.suspicion *= _FADE
@@ -108,7 +139,7 @@ def _onsets(signs: Mapping[str, float]) -> list[int]:
     return [int(value) for sign, value in signs.items() if SIGNS[sign].is_conclusive]
 
 
-def _note_figures(nodes: dict[NodeId, NodeState], report: RoundReport) -> None:
+def _note_figures(nodes: Mapping[NodeId, Conduct], report: RoundReport) -> None:
     """Only for nodes that the round asked: a damaged file may name others."""
     for node in nodes.keys() & report.rejected:
         nodes[node].rejected += 1
@@ -122,7 +153,7 @@ def _note_figures(nodes: dict[NodeId, NodeState], report: RoundReport) -> None:
         nodes[node].metrics = {key: each[node] for key, each in reported if node in each}
 
 
-def _recent_signs(node: NodeState) -> dict[str, list[float]]:
+def _recent_signs(node: Conduct) -> dict[str, list[float]]:
     """The values of each sign in the node's last rounds, the gravest sign first."""
     values: dict[str, list[float]] = {}
     for answer, signs in node.signs:
@@ -137,7 +168,7 @@ def _recent_signs(node: NodeState) -> dict[str, list[float]]:
     return {sign: values[sign] for sign in sorted(values, key=gravity, reverse=True)}
 
 
-def findings(node: NodeState) -> tuple[str, ...]:
+def findings(node: Conduct) -> tuple[str, ...]:
     """The signs that were lately seen more than once, or that need no repeating."""
     return tuple(
         sign
@@ -146,13 +177,16 @@ def findings(node: NodeState) -> tuple[str, ...]:
     )
 
 
-def is_shut_out(node: NodeState) -> bool:
+def is_shut_out(node: Conduct) -> bool:
     """Whether it has lately had little weight in most rounds, though it is not suspect."""
     return node.verdict != "suspect" and 2 * len(_recent_signs(node).get(LOW_WEIGHT, ())) > _WINDOW
 
 
-def evidence(node: NodeState) -> str:
-    """The gravest recent signs and what to check, in a sentence whose subject is the node."""
+def evidence(node: Conduct, saved: Sequence[int] = ()) -> str:
+    """The gravest recent signs and what to check, in a sentence whose subject is the node.
+
+    `saved` lists the rounds that have a checkpoint.
+    """
     rounds, recent = min(node.answers, _WINDOW), _recent_signs(node)
     gravest = list(recent)[:2]
     if gravest[1:] == [LOW_WEIGHT] or set(gravest) == {HUGE_STEP, LARGE_STEP}:
@@ -172,7 +206,9 @@ def evidence(node: NodeState) -> str:
         clauses.append(f"failed or did not answer the last {times} it was asked")
     text = "; and it ".join(clauses) or f"showed nothing unusual {_how_often(None, rounds)}"
     if node.verdict == "suspect" and node.first_bad is not None:
-        text += f" (first bad round: {node.first_bad})"
+        clean = max((each for each in saved if each < node.first_bad), default=None)
+        way_back = "" if clean is None else f"; resume={clean} goes back to before it"
+        text += f" (first bad round: {node.first_bad}{way_back})"
     elif node.verdict != "suspect" and node.last_suspect is not None:
         text += f", but was suspect until round {node.last_suspect}"
     return f"{text}: {SIGNS[gravest[0]].check}" if gravest and SIGNS[gravest[0]].check else text
@@ -184,7 +220,9 @@ def _how_often(count: int | None, rounds: int) -> str:
     return f"in {'' if count is None else f'{count} of '}its last {rounds} rounds"
 
 
-def summaries(nodes: Mapping[NodeId, NodeState]) -> dict[NodeId, NodeSummary]:
+def summaries(
+    nodes: Mapping[NodeId, Conduct], saved: Sequence[int] = ()
+) -> dict[NodeId, NodeSummary]:
     """Each node's record, least trusted first. Nodes that never answered come last."""
     found = {
         node: NodeSummary(
@@ -194,7 +232,7 @@ def summaries(nodes: Mapping[NodeId, NodeState]) -> dict[NodeId, NodeSummary]:
             rejected=each.rejected,
             last_reason=each.last_reason,
             verdict=each.verdict,
-            evidence=evidence(each),
+            evidence=evidence(each, saved),
             silent=each.silent,
             name=each.name,
             findings=findings(each),
@@ -208,7 +246,7 @@ def summaries(nodes: Mapping[NodeId, NodeState]) -> dict[NodeId, NodeSummary]:
 
 def summarize_nodes(reports: Iterable[RoundReport]) -> dict[NodeId, NodeSummary]:
     """Each node's record over `reports`, least trusted first."""
-    nodes: dict[NodeId, NodeState] = {}
+    nodes: dict[NodeId, Conduct] = {}
     for report in reports:
-        judge(nodes, report)
+        judge(nodes, report, Conduct)
     return summaries(nodes)

@@ -3,11 +3,11 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
 
-from fedrobust.defence.verdicts import Change
+from fedrobust.reporting.conduct import Change
 from fedrobust.reporting.report import NodeId, RoundReport
 from fedrobust.reporting.text import guarantee, label, quote, some
-from fedrobust.screening.settings import Settings
 
 _MAX_LINES = 5  # of one kind in a round, so that a crowd of nodes cannot flood the log
 _log = logging.getLogger("flwr")
@@ -23,7 +23,20 @@ def inform(message: str) -> None:
     _log.info("fedrobust: %s", message)
 
 
-def log_settings(settings: Settings) -> None:
+class Options(Protocol):
+    """The options that a run's summary shows."""
+
+    @property
+    def mode(self) -> str: ...
+    @property
+    def aggregator(self) -> object: ...
+    @property
+    def examples_cap(self) -> float | None: ...
+    @property
+    def backdoor_guard(self) -> bool: ...
+
+
+def log_settings(settings: Options) -> None:
     """Log the options, as a branch of Flower's own summary."""
     cap = settings.examples_cap
     weighting = "equal" if settings.mode == "strict" else "by examples"
@@ -76,7 +89,7 @@ def _method(report: RoundReport) -> str:
     if report.epsilon is None:
         return ""
     parts = [f"epsilon {report.epsilon:.3g}", report.mode]
-    if report.mode == "strict":
+    if report.mode in ("vote", "strict"):
         parts[1] = str(report.solver)
     if report.alpha:
         parts.insert(1, f"alpha {report.alpha:.3g}")
