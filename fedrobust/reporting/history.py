@@ -3,18 +3,19 @@
 import json
 import math
 import os
-import shutil
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, fields
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO, TypeAlias
+from typing import Any, TextIO, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fedrobust.estimation.certificate import Certificate
+from fedrobust.reporting.files import locked, private, replacing
 from fedrobust.reporting.report import Metrics, NodeId, RoundReport, node_id
 from fedrobust.reporting.text import quote, some
 
@@ -82,8 +83,25 @@ class History:
         return lines
 
 
+@dataclass
+class _Hold:
+    """A writer's lock on its file. Inside `running`, nobody can take it over."""
+
+    lock: ExitStack
+    is_running: bool = False
+
+
+# Kept outside the writers, so that a pickle or a copy of one holds no lock.
+_holds: WeakKeyDictionary["HistoryWriter", _Hold] = WeakKeyDictionary()
+
+
 class HistoryWriter:
-    """Appends one run to a history file. Each line is on disk when its call returns."""
+    """Appends one run to a history file. Each line is on disk when its call returns.
+
+    A writer locks the file as it first writes. Only `running` tells it where its run ends: Flower's
+    legacy server and a user's own loop just stop calling. Such a writer keeps other processes out
+    for as long as it lives, and gives way to the next writer of its own process.
+    """
 
     def __init__(self, path: str | os.PathLike[str], strategy: str, aggregator: str) -> None:
         self.path = Path(path).absolute()
@@ -98,10 +116,38 @@ class HistoryWriter:
         self._layers: list[str] = []
         # A path that cannot be written should fail now, not after the first round.
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.path.open("a+b") as file:
+        with open(self.path, "a+b", opener=private) as file:
             file.seek(0)
             if not _OPENING.startswith(file.read(len(_OPENING))):
                 raise ValueError(f"report_path {self.path} exists and is not a fedrobust history")
+        if not self._holders():
+            self._lock().close()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Span a run. Raises `ValueError` if another run is writing to the file."""
+        self._hold().is_running = True
+        try:
+            yield
+        finally:
+            _holds.pop(self).lock.close()
+
+    def _lock(self) -> ExitStack:
+        lock = ExitStack()
+        lock.enter_context(locked(Path(f"{self.path.resolve()}.lock"), f"report_path {self.path}"))
+        return lock
+
+    def _holders(self) -> list["HistoryWriter"]:
+        return [each for each in list(_holds) if each.path.resolve() == self.path.resolve()]
+
+    def _hold(self) -> _Hold:
+        if self not in _holds:
+            for earlier in self._holders():
+                if not _holds[earlier].is_running:
+                    _holds.pop(earlier).lock.close()
+                    earlier.restart()  # Should it write again, its lines must not join our run.
+            _holds[self] = _Hold(self._lock())
+        return _holds[self]
 
     def restart(self) -> None:
         """Let the next record open a new run in the same file."""
@@ -113,6 +159,7 @@ class HistoryWriter:
         Its later lines are dropped. With 0 it begins again, but only if it got no further than
         round 1. If the file has no such run, the next record opens it.
         """
+        self._hold()
         self._header["id"], self._is_begun, self._layers = run_id, False, []
         texts = self.path.read_bytes().splitlines() if self.path.exists() else []
         lines = [_parsed(text) for text in texts]
@@ -159,7 +206,8 @@ class HistoryWriter:
         self._append({"kind": AUDIT, **line})
 
     def _append(self, line: Line, layers: list[str] | None = None) -> None:
-        with self.path.open("a+b") as file:
+        self._hold()
+        with open(self.path, "a+b", opener=private) as file:
             size = file.seek(0, os.SEEK_END)  # zero also if the file was moved away meanwhile
             lines, named = ([], self._layers) if self._is_begun and size else ([self._header], [])
             if layers and layers != named:
@@ -174,28 +222,6 @@ class HistoryWriter:
             file.flush()
             os.fsync(file.fileno())
         self._is_begun, self._layers = True, layers or named
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is whole and on disk. A new one is private."""
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    with suppress(OSError):  # Not every system can flush a folder.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def is_history(path: Path) -> bool:

@@ -29,7 +29,7 @@ from flwr.serverapp.strategy.fedopt import FedOpt
 from fedrobust.defence.state import State
 from fedrobust.flower.bases import Hook
 from fedrobust.flower.run import Run
-from fedrobust.reporting.history import replacing
+from fedrobust.reporting.files import replacing
 from fedrobust.reporting.logs import warn
 from fedrobust.reporting.text import quote
 

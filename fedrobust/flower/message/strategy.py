@@ -180,6 +180,8 @@ def run_start(
             arguments["evaluate_fn"] = rounds.recorded(run, arguments["evaluate_fn"])
     hooks, checkpoints = {name: getattr(defended, name) for name in _HOOKS}, None
     with ExitStack() as stack:
+        if run.defence.writer is not None:
+            stack.enter_context(run.defence.writer.running())
         if run.checkpoint_dir is None:
             run.restart()
         else:
