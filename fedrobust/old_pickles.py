@@ -4,16 +4,15 @@ Importing this gives those names stand-ins. The two that a strategy holds turn t
 version 1 of today's pickled state, and become today's classes, so no stand-in outlives the load.
 """
 
-import copy
 import sys
-from importlib import import_module
-from types import ModuleType, SimpleNamespace
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
+from types import SimpleNamespace
 from typing import Any
 
 from fedrobust.defence.engine import Engine
-from fedrobust.defence.state import NodeState
 from fedrobust.flower.run import Run
-from fedrobust.reporting.conduct import judge
+from fedrobust.reporting import packing
 
 _KEPT = "rounds shares distrusted rejected silent last_reason last_fault last_suspect"
 
@@ -37,11 +36,11 @@ class _Defence(Engine):
     def __setstate__(self, old: dict[str, Any]) -> None:
         self.__class__ = Engine  # type: ignore[assignment]
         ledger, writer, trusted = old["ledger"], old["_writer"], old["_trusted"]
-        lists = {"vouched": old["vouched"], "excluded": old["excluded"]}
+        options = vars(old["settings"]) | {name: old[name] for name in ("vouched", "excluded")}
         self.__setstate__(
             {
                 "version": 1,
-                "options": vars(old["settings"]) | lists | {"trusted": trusted and trusted._source},
+                "options": options | {"mode": "strict", "trusted": trusted and trusted._source},
                 "writer": writer and vars(writer),
                 "state": _state(old),
                 "reports": ledger.reports,
@@ -72,8 +71,8 @@ def _state(defence: dict[str, Any]) -> dict[str, Any]:
     latest = memory._sizes._latest if memory else {}
     moved = defence["_observer"]._sizes._streaks
     nodes = [_node(each, node in moved, latest.get(node)) for node, each in records.items()]
-    for node, first_bad in zip(nodes, _first_bad_rounds(defence["ledger"]), strict=True):
-        node["first_bad"] = first_bad
+    for node, each in zip(records, nodes, strict=True):
+        each["first_bad"] = _first_bad(node, defence["ledger"]) if each["suspicion"] else None
     columns = {name: [each[name] for each in nodes] for name in (nodes[0] if nodes else ())}
     state = {
         "nodes": {"id": list(records), **columns},
@@ -97,14 +96,12 @@ def _state(defence: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _first_bad_rounds(ledger: Any) -> list[int | None]:
-    """Only the reports tell. A node that was bad in the earliest one kept may always have been."""
-    replayed: dict[Any, NodeState] = {}
-    for report in ledger.reports.values():
-        judge(replayed, copy.copy(report), NodeState)  # Reading the report itself would unpack it.
-    rounds = [replayed.get(node, NodeState()).first_bad for node in ledger._records]
-    earliest = min(ledger.reports, default=1)
-    return [1 if each == earliest else each for each in rounds]
+def _first_bad(node: Any, ledger: Any) -> int:
+    """The first round that noted anything of a node. Before the reports that were kept, 1."""
+    for number, report in ledger.reports.items():
+        if node in report.rejected or any(node in each for each in report.observations.values()):
+            return int(number) if number > min(ledger.reports) else 1
+    return 1
 
 
 def _node(record: Any, has_moved: bool, latest: tuple[int, Any] | None) -> dict[str, Any]:
@@ -125,32 +122,17 @@ def _node(record: Any, has_moved: bool, latest: tuple[int, Any] | None) -> dict[
     }
 
 
-def _stand_ins(*names: str, **others: object) -> dict[str, object]:
-    return dict.fromkeys(names, _Attributes) | others
+_GONE_MODULES = """flower.defence flower.settings flower.trusted flower.shell flower.shell.run
+    flower.memory flower.memory.alert flower.memory.memory flower.memory.records flower.memory.steps
+    flower.memory.structure flower.memory.vote flower.observing flower.observing.observer
+    flower.observing.probe flower.observing.sizes reporting.ledger reporting.verdicts"""
+_GONE_NAMES = """Alert Conduct Ledger Memory Observer Probe RecentSizes Records Ruler Sample
+    Settings Sizes Structure TrustedSamples Vote _Record _no_model"""
 
-
-_GONE = {
-    "flower.defence": _stand_ins("_no_model", Defence=_Defence),
-    "flower.settings": _stand_ins("Settings"),
-    "flower.trusted": _stand_ins("TrustedSamples"),
-    "flower.shell": {},
-    "flower.shell.run": _stand_ins("Sample", Run=_Run),
-    "flower.memory": {},
-    "flower.memory.alert": _stand_ins("Alert"),
-    "flower.memory.memory": _stand_ins("Memory"),
-    "flower.memory.records": _stand_ins("Records"),
-    "flower.memory.steps": _stand_ins("RecentSizes", "Ruler"),
-    "flower.memory.structure": _stand_ins("Structure"),
-    "flower.memory.vote": _stand_ins("Vote"),
-    "flower.observing": {},
-    "flower.observing.observer": _stand_ins("Observer"),
-    "flower.observing.probe": _stand_ins("Probe"),
-    "flower.observing.sizes": _stand_ins("Sizes"),
-    "reporting.ledger": _stand_ins("Ledger", "_Record"),
-    "reporting.verdicts": _stand_ins("Conduct"),
-}
-
-for _name, _contents in _GONE.items():
-    _module = ModuleType(f"fedrobust.{_name}")
-    vars(sys.modules.setdefault(_module.__name__, _module)).update(_contents)
-vars(import_module("fedrobust.reporting.packing"))["_Packed"] = _Packed
+for _name in _GONE_MODULES.split():
+    _module = module_from_spec(ModuleSpec(f"fedrobust.{_name}", None, is_package=True))
+    vars(_module).update(
+        dict.fromkeys(_GONE_NAMES.split(), _Attributes), Defence=_Defence, Run=_Run
+    )
+    sys.modules.setdefault(_module.__name__, _module)
+vars(packing)["_Packed"] = _Packed

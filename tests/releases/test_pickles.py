@@ -1,13 +1,12 @@
-"""Strategies that release 5157d37 pickled in the middle of a run load whole, and go on."""
+"""Strategies that a release pickled in the middle of a run load whole, and go on."""
 
-import dataclasses
+import importlib.util
 import io
-import json
 import pickle
+import pkgutil
 import shutil
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -16,119 +15,113 @@ import pytest
 import fedrobust
 from fedrobust import SoSA, SoSB, read_history
 from tests.flower.support import LEGACY, MESSAGES
+from tests.releases.stored import HERE, SCENES, assert_whole, written
 
-RELEASE = Path(__file__).parent / "5157d37"
-STORED = json.loads((RELEASE / "pickled.json").read_text(encoding="utf-8"))
-scenes = import_module("tests.releases.5157d37.scenes")
-own = import_module("tests.releases.5157d37.own_classes")
-each_pickle = pytest.mark.parametrize("name", STORED)
+STORED = {release: written(release, "pickled.json") for release in SCENES}
+own = importlib.import_module("tests.releases.5157d37.own_classes")
+each_release = pytest.mark.parametrize("release", SCENES)
+each_pickle = pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in STORED for name in STORED[release]]
+)
 
 
 @pytest.fixture(autouse=True)
-def beside_its_history(tmp_path, monkeypatch):
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(RELEASE / "history.jsonl", "run.jsonl")
 
 
-def load(name):
-    with (RELEASE / f"{name}.pickle").open("rb") as file:
-        return pickle.load(file)
+def load(release, name):
+    shutil.copy(HERE / release / "history.jsonl", "run.jsonl")
+    return pickle.loads((HERE / release / f"{name}.pickle").read_bytes())
 
 
-def as_json(value):
-    return json.loads(json.dumps(dataclasses.asdict(value)))
+def stored_model(release, name):
+    layers, first = STORED[release][name]["model"].items(), SCENES[release].MODEL
+    return {key: np.array(layer, first[key].dtype) for key, layer in layers}
 
 
-def stored_model(name):
-    layers = STORED[name]["model"].items()
-    return {key: np.array(layer, scenes.MODEL[key].dtype) for key, layer in layers}
-
-
-def next_round(name, strategy, model, number=scenes.ROUNDS + 1):
-    api = LEGACY if name.startswith("legacy") else MESSAGES
+def next_round(release, name, strategy, model):
+    scenes = SCENES[release]
+    if name == "defence":
+        return scenes.play(strategy, model)
     if name == "fedrobust":
         strategy.fraction_train = 1.0  # or it would ask other nodes in each run of the test
+    api = LEGACY if name.startswith("legacy") else MESSAGES
     replies = [scenes.answer(node, model) for node in scenes.NODES]
-    return api.train(strategy, replies, model, number)[0]
+    return api.train(strategy, replies, model, max(strategy.reports) + 1)[0]
 
 
 @each_pickle
-def test_reports_and_verdicts_are_as_they_were(name):
-    strategy, stored = load(name), STORED[name]
-    summaries = strategy.node_summary()
-    for now, then in [(strategy.reports, stored["reports"]), (summaries, stored["summaries"])]:
-        assert list(map(str, now)) == list(then)
-        for value, fields in zip(now.values(), then.values(), strict=True):
-            fields = {key: each for key, each in fields.items() if key != "evidence"}
-            assert fields.items() <= as_json(value).items()
-    assert summaries[scenes.SCALER].verdict == "suspect"
-    assert "the usual step in 6 of its last 6 rounds" in summaries[scenes.SCALER].evidence
-    assert "non-finite" in summaries[scenes.GARBLER].evidence
-
-
-@each_pickle
-def test_options_are_as_they_were(name):
-    strategy = load(name)
+def test_reports_records_and_options_are_as_they_were(release, name):
+    strategy, scenes = load(release, name), SCENES[release]
+    assert_whole(strategy, STORED[release][name])
     assert (strategy.vouched, strategy.excluded) == ({scenes.VOUCHED}, {scenes.EXCLUDED})
-    settings = strategy._defence.settings
-    assert (strategy.aggregator, settings.examples_cap, settings.min_replies) == (SoSA(0.25), 3, 4)
-    assert settings.mode == "strict" and settings.memory == (name != "legacy-fedrobust")
-    assert settings.backdoor_guard == (name == "guarded")
-    assert name != "fedrobust" or strategy.fraction_train == 0.9
+    assert strategy.aggregator == SoSA(0.25)
+    assert name != "fedrobust" or 0.9 <= strategy.fraction_train < 1
 
 
 @each_pickle
-def test_training_goes_on_and_suspects_stay_suspects(name):
-    strategy, model = load(name), stored_model(name)
-    for number in (7, 8):
-        before, model = model, next_round(name, strategy, model, number)
+def test_training_goes_on_in_the_same_mode(release, name):
+    strategy, model, scenes = load(release, name), stored_model(release, name), SCENES[release]
+    for number in (scenes.ROUNDS + 1, scenes.ROUNDS + 2):
+        before, model = model, next_round(release, name, strategy, model)
         assert model["steps"] == number and model["w"].mean() < before["w"].mean()
-    report, summary = strategy.reports[8], strategy.node_summary()[scenes.SCALER]
-    assert report.weights[scenes.SCALER] == 0 and scenes.EXCLUDED not in report.weights
+    report, summary = strategy.reports[number], strategy.node_summary()[scenes.SCALER]
+    is_lenient = (release, name) == ("23b6546", "legacy-fedrobust")
+    assert report.mode == ("lenient" if is_lenient else "strict")  # 5157d37 had no modes
+    assert scenes.EXCLUDED not in report.weights
     assert (report.verified is not None) == (name == "guarded")
-    assert summary.verdict == "suspect" and "first bad round: 1)" in summary.evidence
-    assert summary.rounds == STORED[name]["summaries"][str(scenes.SCALER)]["rounds"] + 2
-    assert list(strategy.reports) == list(range(6 if name == "robust" else 1, 9))
+    assert summary.rounds == STORED[release][name]["summaries"][str(scenes.SCALER)]["rounds"] + 2
+    assert list(strategy.reports) == list(range(number - 2 if name == "robust" else 1, number + 1))
 
 
+@each_release
+def test_min_replies_still_holds(release):
+    name, scenes = "legacy-robust", SCENES[release]
+    strategy, model = load(release, name), stored_model(release, name)
+    replies = [scenes.answer(node, model) for node in scenes.NODES[4:7]]
+    assert LEGACY.train(strategy, replies, model, scenes.ROUNDS + 1)[0] is None
+
+
+@each_release
 @pytest.mark.parametrize("name", ["robust", "legacy-robust"])
-def test_a_wrapped_optimiser_keeps_its_momentum(name):
-    strategy, model = load(name), stored_model(name)
+def test_a_wrapped_optimiser_keeps_its_momentum(release, name):
+    strategy, model, scenes = load(release, name), stored_model(release, name), SCENES[release]
 
     def momentum():
         return (strategy.m_t["w"] if name == "robust" else strategy.momentum_vector[0]).copy()
 
     before = momentum()
-    next_round(name, strategy, model)
-    weights = strategy.reports[7].weights.items()
+    next_round(release, name, strategy, model)
+    weights = strategy.reports[scenes.ROUNDS + 1].weights.items()
     step = sum(w * scenes.answer(node, model).layers["w"] for node, w in weights) - model["w"]
     expected = 0.9 * before + 0.1 * step if name == "robust" else 0.5 * before - step
+    assert np.abs(before).mean() > 0.05
     np.testing.assert_allclose(momentum(), expected, atol=1e-5)
 
 
-def test_the_history_goes_on_as_one_run():
-    strategy = load("fedrobust")
-    next_round("fedrobust", strategy, stored_model("fedrobust"))
+@each_release
+def test_the_history_goes_on_as_one_run(release):
+    strategy = load(release, "fedrobust")
+    next_round(release, "fedrobust", strategy, stored_model(release, "fedrobust"))
     history = read_history("run.jsonl")
-    assert (history.runs, list(history.reports)) == (1, list(range(1, 8)))
+    assert (history.runs, len(history.reports)) == (1, SCENES[release].ROUNDS + 1)
     assert history.reports == strategy.reports
 
 
+@each_release
 @pytest.mark.parametrize("name", ["fedrobust", "robust"])
-def test_one_pickled_during_start_can_start_again(name):
-    strategy = load(name)
+def test_one_pickled_during_start_can_start_again(release, name):
+    strategy, scenes = load(release, name), SCENES[release]
     model = MESSAGES.run(strategy, scenes.MODEL, scenes.NODES, scenes.answer, rounds=2)
     assert list(strategy.reports) == [1, 2] and 4 < model["w"].mean() < 5
 
 
-def test_a_subclass_keeps_its_trusted_function_and_an_open_vote():
-    strategy, model, summaries = load("subclass")
+def test_a_subclass_keeps_its_trusted_function_and_an_open_change_of_a_constant():
+    strategy, model, summaries = load("5157d37", "subclass")
     assert (type(strategy), strategy.aggregator) == (own.Own, SoSB(0.25, 0.1))
-    verdicts = {node: summary.verdict for node, summary in summaries.items()}
-    assert {node: each.verdict for node, each in strategy.node_summary().items()} == verdicts
-    assert {node for node in verdicts if verdicts[node] == "suspect"} == {*own.COPIERS, own.RIDER}
-    assert "lockstep" in strategy.node_summary()[5].evidence
-    assert len(strategy._fedrobust_run.envelopes("train", 8)) == len(own.NODES)
+    rounds = {node: summary.rounds for node, summary in summaries.items()}
+    assert {node: each.rounds for node, each in strategy.node_summary().items()} == rounds
 
     # These four nodes could not change the constant layer without the four of round 7.
     replies = [own.answer(node, model, 8, table=1) for node in own.NODES[24:28]]
@@ -136,19 +129,10 @@ def test_a_subclass_keeps_its_trusted_function_and_an_open_vote():
     assert model["table"].tolist() == [1, 2, 3] and strategy.drawn == list(range(1, 9))
 
 
-def test_a_node_that_trained_before_the_pickle_is_no_free_rider():
-    strategy, model = load("legacy-fedrobust"), stored_model("legacy-fedrobust")
-    for number in range(7, 11):
-        replies = [scenes.answer(node, model) for node in scenes.NODES[2:]]
-        replies[1].layers["w"] = model["w"]
-        model, _ = LEGACY.train(strategy, replies, model, number)
-    assert strategy.node_summary()[replies[1].node].findings == ("stopped",)
-
-
-@pytest.mark.parametrize("name", [*STORED, "subclass"])
-def test_a_new_pickle_names_only_these_of_our_private_things(name):
+@each_pickle
+def test_a_new_pickle_names_only_these_of_our_private_things(release, name):
     """Each name in a pickle has to stay for good, or join `old_pickles.py`."""
-    named = set()
+    named, strategy = set(), load(release, name)
 
     class Listing(pickle.Unpickler):
         def find_class(self, module, name):
@@ -156,16 +140,23 @@ def test_a_new_pickle_names_only_these_of_our_private_things(name):
                 named.add(name)
             return super().find_class(module, name)
 
-    again = Listing(io.BytesIO(pickle.dumps(load(name)))).load()
-    assert {"Engine", "Run"} <= named <= {"Engine", "Run", "_call_method", "_itself"}
-    assert name == "subclass" or again.reports == load(name).reports
+    again = Listing(io.BytesIO(pickle.dumps(strategy))).load()
+    assert {"Engine"} <= named <= {"Engine", "Run", "_call_method", "_itself"}
+    assert_whole(again, STORED[release][name])
 
 
 def test_a_program_that_imports_nothing_of_ours_can_load_one():
     program = "import pickle, sys; print(*pickle.load(sys.stdin.buffer).reports)"
-    stored = (RELEASE / "robust.pickle").read_bytes()
+    stored = (HERE / "5157d37" / "robust.pickle").read_bytes()
     root = Path(fedrobust.__file__).parents[1]
     done = subprocess.run(
         [sys.executable, "-c", program], input=stored, capture_output=True, check=True, cwd=root
     )
     assert done.stdout.split() == [b"4", b"5", b"6"]
+
+
+def test_the_stand_ins_for_old_modules_disturb_no_import():
+    assert importlib.util.find_spec("fedrobust.flower.memory").name == "fedrobust.flower.memory"
+    assert importlib.util.find_spec("fedrobust.flower.memory.absent") is None
+    real = [each.name for each in pkgutil.walk_packages(fedrobust.__path__, "fedrobust.")]
+    assert [name for name in real if importlib.util.find_spec(name).origin is None] == []

@@ -1,155 +1,160 @@
-"""Programs written against a release keep working. Each folder here is frozen at its release."""
+"""The programs in the last release's docs keep working. `programs.md` holds them by page."""
 
-import inspect
-import json
 import re
-from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import pytest
-import typer
-from flwr.app import ArrayRecord
-from typer.testing import CliRunner
+from flwr.app import Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy import FedAvg
 
-import fedrobust
-import fedrobust.lab
-from fedrobust.cli import main
+from fedrobust import FedRobust
 from fedrobust.lab.grid import InProcessGrid
-from tests.flower.support import LEGACY, crowd
+from tests.flower.support import LEGACY, MESSAGES, Sent, crowd, record
+from tests.releases.stored import HERE
 
-HERE = Path(__file__).parent
-RELEASES = FIRST, SECOND = "da29374", "5157d37"
-SURFACES = {r: json.loads((HERE / r / "surface.json").read_text("utf-8")) for r in RELEASES}
-NODES = range(2, 17)
-# The flags without which a choice of `simulate` cannot run.
-NEEDS = dict.fromkeys(["backdoor", "split-backdoor", "neurotoxin"], ("--task", "mnist"))
-NEEDS["fltrust"] = ("--trusted", "10")
+_, *_PAGES = (HERE / "23b6546" / "programs.md").read_text(encoding="utf-8").split("\n## ")
+PROGRAMS = {page.split()[0]: re.findall(r"```python\n(.*?)```", page, re.DOTALL) for page in _PAGES}
+NODES, ATTACKER, START = range(2, 17), 7, {"w": np.zeros(10)}
 
 
-def entries(part):
-    return [(release, name) for release in RELEASES for name in SURFACES[release][part]]
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-def run_page(release, page, until=None):
+def run_page(page, until=None, **names):
     """The names that a page's programs define, up to the first that holds `until`."""
-    names, text = {}, (HERE / release / f"{page}.md").read_text(encoding="utf-8")
-    assert until is None or until in text
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+    for block in PROGRAMS[page]:
         exec(block, names)
         if until and until in block:
-            break
+            return names
+    assert until is None
     return names
 
 
-def attacked_grid(release, app):
-    """The first two nodes run the attack of the simulations page."""
-    mod = run_page(release, "simulations", "on_two_nodes")["on_two_nodes"]
-    return InProcessGrid(lambda message, context: mod(message, context, app), NODES, {})
+def step(arrays, seed):
+    """Half of the way to a model of ones, with a little noise."""
+    return {"w": (arrays["w"].numpy() + np.random.default_rng(seed).normal(1, 0.02, 10)) / 2}
 
 
-@pytest.mark.parametrize(("release", "name"), entries("signatures"))
-def test_arguments_keep_their_names_places_and_defaults(release, name):
-    now = [
-        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(attrgetter(name)(fedrobust)).parameters.values()
-    ]
-    released = SURFACES[release]["signatures"][name]
-    positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(positional)] == positional
-    assert [each for each in released if each not in now] == []
-    assert [each for each in now if each not in released and each[2] == "required"] == []
+def honest(message, context):
+    model = step(message.content["arrays"], context.node_id)
+    metrics = MetricRecord({"num-examples": 40, "steps": 3})
+    return Message(RecordDict({"arrays": record(model), "metrics": metrics}), reply_to=message)
 
 
-@pytest.mark.parametrize(("release", "command"), entries("flags"))
-def test_flags_keep_their_names_and_defaults(release, command):
-    options = typer.main.get_command(main).commands[command].params
-    now = {name: str(option.default) for option in options for name in option.opts}
-    assert SURFACES[release]["flags"][command].items() <= now.items()
+def attacked(message, context):
+    reply = honest(message, context)
+    if context.node_id == ATTACKER:
+        reply.content["arrays"] = record({"w": np.full(10, 100.0)})
+    return reply
 
 
-@pytest.mark.parametrize(
-    ("flag", "choice"),
-    [(flag, each) for r, flag in entries("choices") for each in SURFACES[r]["choices"][flag]],
-)
-def test_every_choice_of_simulate_runs(tmp_path, flag, choice):
-    page = tmp_path / "page.html"
-    quick = ["--task", "mean", "--rounds", "1", "--output", str(page)]
-    only_ours = [] if flag == "aggregator" else ["--aggregator", "sos-a"]
-    words = [*quick, *only_ours, *NEEDS.get(choice, []), f"--{flag}", choice]
-    result = CliRunner().invoke(main, ["simulate", *words])
-    if choice == "lora-product":  # As in its release, it needs a model of the user's own.
-        assert "has no LoRA layers" in result.stderr
-    else:
-        assert result.exit_code == 0 and page.stat().st_size, result.output
+def final(strategy, app=attacked, rounds=6, **more):
+    getattr(strategy, "strategy", strategy).fraction_evaluate = 0
+    result = strategy.start(InProcessGrid(app, NODES, {}), record(START), rounds, **more)
+    return result.arrays["w"].numpy()
 
 
 @pytest.mark.parametrize(
-    ("release", "words", "app"),
+    ("page", "words"),
     [
-        (FIRST, "was: FedAvg", "app"),
-        (FIRST, "Robust(FedAdam", "batch_app"),
-        (FIRST, "max_batch=", "batch_app"),
-        (FIRST, '"auto"', "app"),
-        (FIRST, "trusted=", "batch_app"),
-        # The second guide repeats those programs, and adds these.
-        (SECOND, "fraction_train=0.5", "app"),
-        (SECOND, "examples_cap=", "app"),
+        ("README", "FedRobust"),
+        ("guide", "lenient"),
+        ("guide", "epsilon=0.3"),
+        ("guarantees", "backdoor_guard"),
+        ("sampling", '"auto"'),
+        ("knowledge", "vouched="),
+        ("knowledge", "examples_cap="),
+        ("knowledge", "trusted="),
+        ("wrapping", "CountingSteps"),
     ],
 )
-def test_the_guides_strategies_fit_the_line_under_attack(release, words, app):
-    assert_fits_the_line(release, run_page(release, "guide", words)["strategy"], app)
+def test_each_strategy_trains_despite_an_attacker(page, words):
+    strategy = run_page(page, words, train=step, parts=range(100, 112))["strategy"]
+    np.testing.assert_allclose(final(strategy), 1, atol=0.1)
+    assert words != "CountingSteps" or strategy.steps in (3 * 14, 3 * 15)
 
 
-def assert_fits_the_line(release, strategy, app, attack=True):
-    getattr(strategy, "strategy", strategy).fraction_evaluate = 0
-    app = run_page(release, "guide")[app]
-    grid = attacked_grid(release, app) if attack else InProcessGrid(app, NODES, {})
-    result = strategy.start(grid, ArrayRecord([np.zeros(10)]), num_rounds=60)
-    np.testing.assert_allclose(result.arrays["0"].numpy(), np.linspace(-1, 1, 10), atol=0.1)
+def test_a_wrapped_optimiser_trains_despite_an_attacker():
+    strategy = run_page("guide", "Robust(FedAdam")["strategy"]
+    np.testing.assert_allclose(final(strategy), final(type(strategy.strategy)(), honest), atol=0.02)
 
 
-def test_the_backdoor_guard_fits_the_line_under_attack():
-    assert_fits_the_line(SECOND, run_page(SECOND, "backdoors")["strategy"], "app")
+def test_an_observer_has_fedavgs_model_and_shows_every_node(capsys):
+    names = run_page("guide", "def show")
+    np.testing.assert_allclose(final(names["strategy"]), final(FedAvg()))
+    capsys.readouterr()
+    names["show"](names["strategy"])
+    assert {int(line.split()[0]) for line in capsys.readouterr().out.splitlines()} == set(NODES)
 
 
-def test_the_guide_vouches_for_two_nodes():
-    strategy = run_page(SECOND, "guide", "vouched=")["strategy"]
-    assert_fits_the_line(SECOND, strategy, "app", attack=False)
-    assert strategy.reports[60].vouched == (2, 3)
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_guides_legacy_strategy_aggregates(release):
-    model, names = {"w": np.linspace(-1, 1, 10)}, run_page(release, "guide", "legacy.")
-    aggregate, _ = LEGACY.train(names["strategy"], crowd(model), model)
+def test_the_legacy_strategy_aggregates():
+    model = {"w": np.linspace(-1, 1, 10)}
+    aggregate, _ = LEGACY.train(run_page("guide")["strategy"], crowd(model), model)
     np.testing.assert_allclose(aggregate["w"], model["w"], atol=0.02)
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_guides_report_prints_the_attackers_first(release, tmp_path, capsys):
-    names = run_page(release, "guide")
-    names["main"](attacked_grid(release, names["app"]), tmp_path / "run.jsonl")
-    assert {line.split()[0] for line in capsys.readouterr().out.splitlines()[1:3]} == {"2", "3"}
+def test_the_epsilon_for_sampling_is_accepted():
+    assert run_page("sampling")["strategy"].aggregator.epsilon == 0.28
 
 
-def test_the_guides_recipe_excludes_the_attackers_alone():
-    names = run_page(SECOND, "guide")
-    assert names["train_without_suspects"](attacked_grid(SECOND, names["app"])).excluded == {2, 3}
+def test_names_are_vouched_for_and_suspects_excluded():
+    names = run_page("reports")
+    final(strategy := names["strategy"], rounds=10, evaluate_fn=names["exclude_suspects"])
+    last = strategy.reports[10]
+    assert (last.vouched, set(last.excluded)) == ((4,), {3, ATTACKER})
 
 
-def test_the_simulations_page_compares_three_rules():
-    scores = run_page(SECOND, "simulations")["scores"]
-    assert [each.shape[0] for each in scores.values()] == [2, 2, 2]
-    assert scores["sos-a"][:, -1].max() < scores["fedavg"][:, -1].min()
+def test_top_k_uploads_are_decoded():
+    strategy = run_page("wrapping", "from_top_k")["strategy"]
+    replies = [Sent(n, {"w.indices": np.array([1]), "w.values": np.ones(1)}) for n in NODES]
+    np.testing.assert_allclose(MESSAGES.train(strategy, replies, START)[0]["w"], np.eye(10)[1])
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_results_keep_their_fields(release):
-    estimate = run_page(release, "api")["estimate"]  # The page's own assertions run too.
-    strategy = fedrobust.FedRobust(fraction_evaluate=0)
-    grid = attacked_grid(release, run_page(release, "guide")["app"])
-    strategy.start(grid, ArrayRecord([np.zeros(10)]), 1)
-    results = estimate, estimate.certificate, strategy.reports[1], strategy.node_summary()[2]
-    for result, names in zip(results, SURFACES[release]["fields"].values(), strict=True):
-        assert [name for name in names if not hasattr(result, name)] == []
+def test_batches_with_momentum_find_the_mean():
+    names = run_page("wrapping")
+    np.testing.assert_allclose(final(names["strategy"], names["app"], 10), 1, atol=0.3)
+
+
+def test_a_run_is_checkpointed_and_goes_back():
+    def app(message, context):
+        reply = honest(message, context)
+        if message.metadata.message_type == "evaluate":
+            del reply.content["arrays"]
+        return reply
+
+    names = run_page("large-models", grid=InProcessGrid(app, NODES[:5], {}), arrays=record(START))
+    assert list(names["result"].train_metrics_clientapp) == list(range(1, 21))
+    np.testing.assert_allclose(names["result"].arrays["w"].numpy(), 1, atol=0.1)
+
+
+def test_differential_privacy_at_the_clients_or_around_an_observer():
+    np.random.seed(0)  # noqa: NPY002  # Flower draws its noise from the global generator
+    app = run_page("privacy", "LocalDpMod(", train=honest)["app"]
+    np.testing.assert_allclose(final(FedRobust(), app, 12), 1, atol=0.25)
+    exec(PROGRAMS["privacy"][-1], names := {})
+    np.testing.assert_allclose(final(names["strategy"], honest, 12), 1, atol=0.1)
+
+
+def test_the_audit_drops_the_codes_and_finds_the_scale():
+    names, contexts = run_page("audit"), []
+
+    def app(message, context):
+        contexts.append(context)
+        return names["app"](message, context)
+
+    mean, std = names["before_training"](InProcessGrid(app, NODES[:5], {}))
+    np.testing.assert_allclose([mean, std], [[54, 240], [9, 50]], rtol=0.1)
+    assert {len(names["training_rows"](context)) for context in contexts} == {195}
+
+
+def test_the_references_own_assertions_hold():
+    assert len(run_page("api")["defence"].reports) == 3
+
+
+def test_the_lab_attacks_and_compares():
+    names = run_page("simulations")
+    assert names["scores"]["sos-a"][:, -1].max() < names["scores"]["fedavg"][:, -1].min()
+    model = final(FedAvg(), lambda m, context: names["on_two_nodes"](m, context, honest), 1)
+    assert model.max() < 0  # where the honest nodes alone would give 0.5
