@@ -1,15 +1,15 @@
 """`Defence`: the whole defence without Flower, and what it shares with the four strategies."""
 
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from fedrobust.defence.engine import Engine
-from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport
+from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, node_id
 from fedrobust.screening.inbox import Inbox, Reply
 from fedrobust.screening.npy import Model
 from fedrobust.screening.samples import copied_model
-from fedrobust.screening.settings import MAX_BATCH, Aggregator, Decode, Mode, Trusted, node_set
+from fedrobust.screening.settings import Aggregator, Settings, node_set
 from fedrobust.screening.uploads import OVERSIZED, oversized
 
 _COUNT = "num-examples"
@@ -67,37 +67,19 @@ class Defence(Reporting):
     {'w': array([1., 2.])}
     """
 
-    def __init__(
-        self,
-        aggregator: Aggregator | None = None,
-        *,
-        mode: Mode = "vote",
-        trusted: Trusted | None = None,
-        examples_cap: float | None = None,
-        max_batch: int = MAX_BATCH,
-        min_replies: int | None = None,
-        report_path: str | os.PathLike[str] | None = None,
-        memory: bool = True,
-        vouched: Iterable[NodeId] = (),
-        excluded: Iterable[NodeId] = (),
-        names: Mapping[NodeId, str] | None = None,
-        max_reports: int | None = None,
-        backdoor_guard: bool = False,
-        decode: Decode | None = None,
-        spool_dir: str | os.PathLike[str] | None = None,
-        checkpoint_dir: str | os.PathLike[str] | None = None,
-    ) -> None:
-        if spool_dir is not None:
+    def __init__(self, aggregator: Aggregator | None = None, **options: Any) -> None:
+        settings = Settings.of(aggregator=aggregator, **options)
+        if settings.spool_dir is not None:
             raise ValueError(
                 "spool_dir is for a strategy's start, which receives the replies. Defence reads "
                 'them where they are: pass arrays from np.load(path, mmap_mode="r")'
             )
-        if checkpoint_dir is not None:
+        if settings.checkpoint_dir is not None:
             raise ValueError(
                 "checkpoint_dir is for a strategy's start, which can resume. In a loop of your "
                 "own, pickle the Defence beside your model"
             )
-        self._defence = Engine(type(self).__name__, **options_in(locals()))
+        self._defence = Engine(type(self).__name__, settings)
 
     def aggregate(
         self,
@@ -107,6 +89,7 @@ class Defence(Reporting):
         examples: Mapping[NodeId, float] | None = None,
         metrics: Mapping[NodeId, Mapping[str, Any]] | None = None,
         nodes: int | None = None,
+        evaluate: Callable[[Model], Mapping[NodeId, float]] | None = None,
     ) -> Model:
         """Run the next round, and return the new model: a copy of `model` if the round is skipped.
 
@@ -120,13 +103,22 @@ class Defence(Reporting):
             The number of examples that each node claims, and the numbers that it reports.
         nodes : int, optional
             How many nodes the round was sampled from. By default, those that were lately heard.
+        evaluate : callable, optional
+            ``evaluate(model)`` returns each node's loss for that model on its own held-out data.
+            It is called twice in a round in which some nodes claim far more `examples` than the
+            others. Without it there is no vote, and the claims do not count.
         """
         if not (isinstance(model, Mapping) and isinstance(replies, Mapping)):
             raise TypeError("model must be a dict of arrays, and replies a dict of those by node")
+        if evaluate is not None and not callable(evaluate):
+            raise TypeError(f"evaluate must be a function of a model, got {evaluate!r}")
         if nodes is not None and not nodes >= len(replies):
             raise ValueError(f"nodes is {nodes!r}, but there are {len(replies)} replies")
         engine, sent, told = self._defence, copied_model(model), metrics or {}
         inbox = Inbox(_COUNT, connected=nodes)
+        inbox.why_no_vote = "aggregate was given no evaluate= function"
+        if evaluate is not None:
+            inbox.evaluate = partial(_losses, evaluate)
         parts = {
             node: [each if isinstance(each, Mapping) else {} for each in (reply, told.get(node))]
             for node, reply in replies.items()
@@ -151,7 +143,9 @@ class Defence(Reporting):
         return copied_model(sent) if aggregate is None else aggregate.model
 
 
-def options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The defence's own among a constructor's `locals()`."""
-    others = ("self", "strategy", "kwargs", "__class__", "spool_dir", "checkpoint_dir")
-    return {name: value for name, value in arguments.items() if name not in others}
+def _losses(evaluate: Callable[[Model], object], model: Model) -> dict[NodeId, object]:
+    """Call the user's function with a copy, which it may change. "7" and 7 are one node."""
+    losses = evaluate(copied_model(model))
+    if not isinstance(losses, Mapping):
+        raise TypeError(f"evaluate must return a dict of losses by node, got {losses!r}")
+    return {node_id(str(node)): loss for node, loss in losses.items()}

@@ -1,7 +1,6 @@
 """What a run keeps between rounds, whoever drives it: a Flower strategy or a user's own loop."""
 
 import copy
-import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -12,43 +11,37 @@ from fedrobust.defence.context import Round
 from fedrobust.defence.round import Aggregate, run_round
 from fedrobust.defence.state import State
 from fedrobust.defence.trusted import TrustedSamples
-from fedrobust.estimation.aggregators import SoSA
 from fedrobust.reporting import logs
 from fedrobust.reporting.history import HistoryWriter
 from fedrobust.reporting.report import NodeId, NodeSummary, RoundReport, node_id
-from fedrobust.reporting.text import quote
+from fedrobust.reporting.text import matching_ids, quote, some
 from fedrobust.screening.inbox import Inbox
 from fedrobust.screening.metrics import numbers_in
 from fedrobust.screening.npy import Model, Upload, view_if_sound
-from fedrobust.screening.settings import Aggregator, Settings, Trusted, node_names, node_set
+from fedrobust.screening.settings import Settings, node_names, node_set
 from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import join
 
 PICKLE_VERSION = 2
 
+_AMBIGUOUS = "is ignored, since several ids begin so: {}. Give the whole id"
+_UNKNOWN = (
+    "is no known node's name or id. A node gets a new id when it restarts without a registered "
+    "key. Names come from names={id: name}, or from `flwr supernode register --name`"
+)
+
 
 class Engine:
-    """Runs the rounds, and logs, keeps and files their reports. `Defence` documents the options."""
+    """Runs the rounds, and logs, keeps and files their reports."""
 
-    def __init__(
-        self,
-        title: str,
-        aggregator: Aggregator | None,
-        *,
-        trusted: Trusted | None = None,
-        report_path: str | os.PathLike[str] | None = None,
-        vouched: Iterable[NodeId] = (),
-        excluded: Iterable[NodeId] = (),
-        names: Mapping[NodeId, str] | None = None,
-        **settings: Any,
-    ) -> None:
-        self.settings = Settings(SoSA() if aggregator is None else aggregator, **settings)
-        self.vouched, self.excluded = node_set(vouched, "vouched"), node_set(excluded, "excluded")
-        self.names = node_names(names)
-        self.trusted = None if trusted is None else TrustedSamples(trusted)
+    def __init__(self, title: str, settings: Settings) -> None:
+        self.settings, self.names = settings, node_names(settings.names)
+        self.vouched = node_set(settings.vouched, "vouched")
+        self.excluded = node_set(settings.excluded, "excluded")
+        self.trusted = None if settings.trusted is None else TrustedSamples(settings.trusted)
         self.writer = None
-        if report_path is not None:
-            self.writer = HistoryWriter(report_path, title, repr(self.settings.aggregator))
+        if settings.report_path is not None:
+            self.writer = HistoryWriter(settings.report_path, title, repr(settings.aggregator))
         self._open_run()
 
     def _open_run(self) -> None:
@@ -67,7 +60,8 @@ class Engine:
             "version": PICKLE_VERSION,
             "options": vars(self.settings)
             | {"vouched": self.vouched, "excluded": self.excluded, "names": self.names}
-            | {"trusted": self.trusted and self.trusted.source},
+            | {"trusted": self.trusted and self.trusted.source}
+            | dict.fromkeys(("report_path", "spool_dir", "checkpoint_dir")),  # kept elsewhere
             "writer": self.writer and vars(self.writer),
             "state": self.state.to_plain(),
             "reports": self.reports,
@@ -85,7 +79,7 @@ class Engine:
             )
         options = dict(stored["options"])
         trusted = options.pop("trusted")
-        Engine.__init__(self, "", **options)
+        Engine.__init__(self, "", Settings(**options))
         self.trusted = None if trusted is None else TrustedSamples.of_source(trusted)
         if stored["writer"] is not None:  # It must not touch the file before there is a record.
             self.writer = HistoryWriter.__new__(HistoryWriter)
@@ -119,12 +113,19 @@ class Engine:
         return self._is_listed(node, self.vouched)
 
     def _is_listed(self, node: NodeId, listed: set[NodeId]) -> bool:
-        """By its id, the id's text or its name."""
+        """By its id, its name, or a short id that fits no other node."""
         if not listed:
             return False
-        name = self.name_of(node)
-        spellings = (node, str(node)) if name is None else (node, str(node), name, node_id(name))
-        return not listed.isdisjoint(spellings)
+        name, text = self.name_of(node), str(node)
+        spellings = (node, text) if name is None else (node, text, name, node_id(name))
+        beginnings = listed & {node_id(text[:length]) for length in range(len(text))}
+        return not listed.isdisjoint(spellings) or any(
+            matching_ids(short, [node]) and matching_ids(short, self._known([node])) == [node]
+            for short in beginnings
+        )
+
+    def _known(self, more: Iterable[NodeId]) -> set[NodeId]:
+        return {*self.names, *self._connected, *self.state.nodes, *more}
 
     def begin(self, arrays: Upload, user_model: Callable[[], Any]) -> None:
         """Note the model being sent out, and how to show it to a `trusted` function."""
@@ -165,20 +166,21 @@ class Engine:
         return vouched - excluded, excluded
 
     def _ids(self, option: str, inbox: Inbox) -> set[NodeId]:
+        """The nodes that a list means. An entry that fits none, or several, is warned of once."""
         listed = node_set(getattr(self, option), option)
         if not listed:
             return listed
-        nodes = {*self.names, *self._connected, *inbox.replies, *inbox.rejected, *inbox.silent}
+        nodes = self._known([*inbox.replies, *inbox.rejected, *inbox.silent])
         named = {node: node_id(name) for node in nodes if (name := self.name_of(node))}
-        ids = listed.difference(named.values()) | (listed & nodes)
-        for stranger in ids - nodes - self.state.nodes.keys():
-            if isinstance(stranger, str) and f"{option}: {stranger}" not in self.state.said:
-                self.state.said.append(f"{option}: {stranger}")
-                inbox.notes.append(
-                    f"{option} holds {quote(stranger)}, which is no known node's name or id. "
-                    "Names come from names={id: name}, or from `flwr supernode register --name`"
-                )
-        return ids | {node for node, name in named.items() if name in listed}
+        ids = (listed & nodes) | {node for node, name in named.items() if name in listed}
+        for entry in sorted(listed.difference(nodes, named.values()), key=str):
+            meant = matching_ids(entry, nodes)
+            ids.add(meant[0] if len(meant) == 1 else entry)
+            if len(meant) != 1 and f"{option}: {entry}" not in self.state.said:
+                self.state.said.append(f"{option}: {entry}")
+                problem = _AMBIGUOUS.format(some(sorted(meant, key=str))) if meant else _UNKNOWN
+                inbox.notes.append(f"{option} holds {quote(entry)}, which {problem}")
+        return ids
 
     def latest(self) -> RoundReport | None:
         """The last round's report, as a copy, so that reading it leaves the kept one packed."""

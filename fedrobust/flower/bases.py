@@ -1,41 +1,22 @@
 """Add the defence to a strategy and its hooks, by inheriting it or by wrapping."""
 
 import inspect
-import os
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
 from weakref import WeakSet
 
-import flwr
-from flwr.common import Parameters
-from flwr.server import strategy as legacy
-from flwr.serverapp import strategy as modern
-from flwr.serverapp.strategy.fedopt import FedOpt
-
-from fedrobust.defence.defence import Reporting, options_in
+from fedrobust.defence.defence import Reporting
 from fedrobust.defence.engine import Engine
 from fedrobust.flower.records import to_record
 from fedrobust.flower.run import Run
 from fedrobust.flower.wrapping.wrappable import check_bases, check_wrappable, core_of
-from fedrobust.reporting.report import NodeId
-from fedrobust.screening.settings import MAX_BATCH, Aggregator, Decode, Mode, Trusted
+from fedrobust.screening.settings import OPTIONS, Aggregator, Settings, check_keywords
 
 Hook: TypeAlias = Callable[..., Any]
-
-_TESTED_FLOWER = "1.42"
-_START = "grid initial_arrays num_rounds timeout train_config evaluate_config evaluate_fn"
-_PATCHED: dict[type, str] = {
-    modern.FedAvg: "train_metrics_aggr_fn evaluate_metrics_aggr_fn min_available_nodes "
-    "min_train_nodes min_evaluate_nodes",
-    modern.FedAvgM: "current_arrays momentum_vector server_opt",
-    FedOpt: "current_arrays m_t v_t",
-    legacy.FedAvg: "fit_metrics_aggregation_fn evaluate_metrics_aggregation_fn",
-    legacy.FedAvgM: "initial_parameters momentum_vector server_opt",
-    legacy.FedOpt: "current_weights m_t v_t",
-}
 
 _tracked: WeakSet[Hook] = WeakSet()
 
@@ -68,58 +49,27 @@ class Defended(Reporting):
 class Inheriting(Defended):
     """The constructor of both `FedRobust` classes."""
 
-    def __init__(
-        self,
-        aggregator: Aggregator | None = None,
-        *,
-        mode: Mode = "vote",
-        trusted: Trusted | None = None,
-        examples_cap: float | None = None,
-        max_batch: int = MAX_BATCH,
-        min_replies: int | None = None,
-        report_path: str | os.PathLike[str] | None = None,
-        memory: bool = True,
-        vouched: Iterable[NodeId] = (),
-        excluded: Iterable[NodeId] = (),
-        names: Mapping[NodeId, str] | None = None,
-        max_reports: int | None = None,
-        backdoor_guard: bool = False,
-        decode: Decode | None = None,
-        spool_dir: str | os.PathLike[str] | None = None,
-        checkpoint_dir: str | os.PathLike[str] | None = None,
-        **kwargs: Any,
-    ) -> None:
+    def __init__(self, aggregator: Aggregator | None = None, **options: Any) -> None:
         check_bases(type(self))
-        super().__init__(**kwargs)
-        _defend(self, type(self).__name__, type(self), locals())
+        flowers = {name: options.pop(name) for name in list(options) if name not in OPTIONS}
+        try:
+            super().__init__(**flowers)
+        except TypeError:  # Only now, since a base may take keywords that its signature hides.
+            check_keywords(flowers, _keywords(type(self)))
+            raise
+        _defend(self, type(self).__name__, Settings.of(aggregator=aggregator, **options))
 
 
 class Wrapping(Defended):
     """The constructor of both `Robust` classes. Their other attributes are the strategy's."""
 
-    def __init__(
-        self,
-        strategy: Any,
-        aggregator: Aggregator | None = None,
-        *,
-        mode: Mode = "vote",
-        trusted: Trusted | None = None,
-        examples_cap: float | None = None,
-        max_batch: int = MAX_BATCH,
-        min_replies: int | None = None,
-        report_path: str | os.PathLike[str] | None = None,
-        memory: bool = True,
-        vouched: Iterable[NodeId] = (),
-        excluded: Iterable[NodeId] = (),
-        names: Mapping[NodeId, str] | None = None,
-        max_reports: int | None = None,
-        backdoor_guard: bool = False,
-        decode: Decode | None = None,
-        spool_dir: str | os.PathLike[str] | None = None,
-        checkpoint_dir: str | os.PathLike[str] | None = None,
-    ) -> None:
+    def __init__(self, strategy: Any, aggregator: Aggregator | None = None, **options: Any) -> None:
         check_wrappable(strategy, is_legacy=self._fedrobust_is_legacy)
-        _defend(self, f"Robust({type(strategy).__name__})", type(core_of(strategy)), locals())
+        name, its_own = type(strategy).__name__, _keywords(type(strategy))
+        check_keywords(options, its_own)
+        for option in options.keys() - OPTIONS:
+            raise TypeError(f"{option} is an option of {name}: write Robust({name}({option}=...))")
+        _defend(self, f"Robust({name})", Settings.of(aggregator=aggregator, **options))
         self.strategy = strategy
 
     @property
@@ -144,47 +94,34 @@ class Wrapping(Defended):
             super().__delattr__(name)
 
 
-def _defend(defended: Defended, title: str, core: type, arguments: Mapping[str, Any]) -> None:
-    """Give a strategy its `Run`, from its constructor's `locals()`."""
-    _check_flower(core)
+def _keywords(strategy_class: type) -> list[str]:
+    """What the constructors of a strategy and of its bases take."""
+    constructors = (vars(base).get("__init__") for base in strategy_class.__mro__)
+    named = (inspect.getfullargspec(each) for each in constructors if inspect.isfunction(each))
+    return [name for each in named for name in (*each.args[1:], *each.kwonlyargs)]
+
+
+def _defend(defended: Defended, title: str, settings: Settings) -> None:
+    """Give a strategy its `Run`. A folder that cannot be written is an error now, not later."""
     folders = {}
     for option in ("spool_dir", "checkpoint_dir"):
-        if arguments[option] is None:
+        if getattr(settings, option) is None:
             continue
         if defended._fedrobust_is_legacy:
             raise ValueError(
                 f"{option} needs the message API (fedrobust.FedRobust or fedrobust.Robust): the "
                 "legacy server holds every reply itself, and cannot resume"
             )
-        folder = folders[option] = Path(arguments[option]).absolute()
+        folder = folders[option] = Path(getattr(settings, option)).absolute()
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             raise OSError(error.errno, f"cannot use {option} {folder}: {error.strerror}") from None
-    options = options_in(arguments)
-    if "checkpoint_dir" in folders and options["report_path"] is None:
-        options["report_path"] = folders["checkpoint_dir"] / "history.jsonl"  # for the reports
-    defended._defence = Engine(title, **options)
+    if "checkpoint_dir" in folders and settings.report_path is None:  # to restore the reports from
+        settings = replace(settings, report_path=folders["checkpoint_dir"] / "history.jsonl")
+    defended._defence = Engine(title, settings)
     defended._fedrobust_run = Run(defended._defence, **folders)
-
-
-def _check_flower(core: type) -> None:
-    """Raise if this release of Flower lacks something that is replaced or saved during a run."""
-    for flowers, names in _PATCHED.items():
-        if not issubclass(core, flowers):
-            continue
-        is_legacy = issubclass(flowers, legacy.Strategy)
-        probe = flowers(**{"initial_parameters": Parameters([], "")} if is_legacy else {})
-        missing = [name for name in names.split() if name not in vars(probe)]
-        if not is_legacy:
-            taken = inspect.signature(modern.Strategy.start).parameters
-            missing += [f"start({name}=...)" for name in _START.split() if name not in taken]
-        if missing:
-            raise RuntimeError(
-                f"fedrobust does not work with flwr {flwr.__version__}: its {flowers.__name__} has "
-                f"no {', '.join(missing)}. Upgrade fedrobust, or install flwr {_TESTED_FLOWER}"
-            )
 
 
 def _is_passed_on(wrapper: Wrapping, name: str) -> bool:

@@ -1,10 +1,14 @@
-"""The options that every strategy here shares."""
+"""The options that the four strategies and `Defence` share."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
 from numbers import Integral
 from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
 
 from fedrobust.estimation.aggregators import SoSA, SoSB
 from fedrobust.estimation.budget import most_corrupt
@@ -16,8 +20,8 @@ Mode: TypeAlias = Literal["vote", "strict", "lenient", "observe"]
 Samples: TypeAlias = Iterable[Any]
 Trusted: TypeAlias = Samples | Callable[[int, Any], Samples | None]
 Decode: TypeAlias = Callable[[Model, Model], Mapping[str, Any]]
+FilePath: TypeAlias = str | os.PathLike[str]
 
-MAX_BATCH = 1024  # samples; one client's batch cannot make a round arbitrarily slow
 _QUORUM = 3  # the fewest replies among which one liar can be outvoted
 
 
@@ -25,21 +29,46 @@ _QUORUM = 3  # the fewest replies among which one liar can be outvoted
 class Settings:
     """Checked options. `FedRobust` documents them."""
 
-    aggregator: Aggregator
+    aggregator: Aggregator = field(default_factory=SoSA)
+    mode: Mode = "vote"
+    trusted: Trusted | None = None
     examples_cap: float | None = None
-    max_batch: int = MAX_BATCH
+    max_batch: int = 1024  # samples; one client's batch cannot make a round arbitrarily slow
     min_replies: int | None = None
+    report_path: FilePath | None = None
     memory: bool = True
+    vouched: Iterable[NodeId] | None = None  # as given: the `Engine` has the lists of the moment
+    excluded: Iterable[NodeId] | None = None
+    names: Mapping[NodeId, str] | None = None
     max_reports: int | None = None
     backdoor_guard: bool = False
-    mode: Mode = "vote"
     decode: Decode | None = None
+    spool_dir: FilePath | None = None
+    checkpoint_dir: FilePath | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Settings":
+        """From a user's keywords. A run config has no None, so "" stands for it."""
+        check_keywords(given)
+        options = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in given.items()
+            if value is not None and not (isinstance(value, str) and not value)
+        }
+        if "epsilon" in options:
+            if "aggregator" in options:
+                raise TypeError(
+                    "give epsilon or an aggregator, not both: epsilon=0.3 is short for "
+                    "SoSA(epsilon=0.3), and SoSB takes an epsilon too"
+                )
+            options["aggregator"] = SoSA(epsilon=options.pop("epsilon"))
+        return cls(**options)
 
     def __post_init__(self) -> None:
         if not isinstance(self.aggregator, SoSA | SoSB):
             raise TypeError(
                 f"aggregator must be SoSA(...) or SoSB(...), got {self.aggregator!r}; "
-                "FedAvg's options go by keyword"
+                "epsilon and FedAvg's options go by keyword"
             )
         cap = self.examples_cap
         if cap is not None and not (isinstance(cap, int | float) and 1 <= cap < math.inf):
@@ -78,11 +107,30 @@ class Settings:
         return most_corrupt(0.5 if isinstance(epsilon, str) else epsilon, clients)
 
 
-def node_set(nodes: Iterable[NodeId], option: str) -> set[NodeId]:
-    """The user's node ids as reports spell them, where "7" and 7 are one node."""
-    if isinstance(nodes, str | bytes) or not isinstance(nodes, Iterable):
-        raise TypeError(f"{option} must be a collection of node ids, got {nodes!r}")
-    listed = list(nodes)
+OPTIONS = ("epsilon", *(each.name for each in fields(Settings)))
+
+
+def check_keywords(given: Iterable[str], others: Collection[str] = ()) -> None:
+    """Raise for a keyword that is neither ours nor among the `others`, and name the nearest."""
+    known = [*OPTIONS, *others]
+    for name in given:
+        if name in known:
+            continue
+        if name in ("alpha", "solver", "sigma", "batch_size"):
+            raise TypeError(f"{name} is an option of the aggregator: pass SoSA({name}=...)")
+        # The cutoff lets "eps" find "epsilon".
+        hint = "".join(f"; did you mean {x!r}?" for x in get_close_matches(name, known, 1, 0.55))
+        raise TypeError(f"there is no option {name!r}{hint}")
+
+
+def node_set(nodes: Iterable[NodeId] | NodeId | None, option: str) -> set[NodeId]:
+    """The user's node ids as reports spell them, where "7" and 7 are one node.
+
+    A run config has no lists, so "a, b" stands for one.
+    """
+    if nodes is None or isinstance(nodes, str):
+        nodes = filter(None, map(str.strip, (nodes or "").split(",")))
+    listed = list(nodes) if isinstance(nodes, Iterable) and type(nodes) is not bytes else [nodes]
     for node in listed:
         if isinstance(node, bool) or not isinstance(node, Integral | str):
             raise TypeError(f"{option} must hold node ids or names, got {node!r}")

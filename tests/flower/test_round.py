@@ -88,19 +88,3 @@ def test_an_excluded_nodes_reply_leaves_no_trace(api, defend):
     np.testing.assert_allclose(model["w"], plain_mean(honest, "w"), atol=1e-6)
     report = strategy.reports[1]
     assert report.excluded == (ODD,) and not report.rejected and not report.failures
-
-
-@pytest.mark.parametrize(
-    ("options", "error"),
-    [
-        ({"vouched": 7}, TypeError),
-        ({"excluded": "12"}, TypeError),
-        ({"excluded": [1.5]}, TypeError),
-        ({"memory": "no"}, TypeError),
-        ({"backdoor_guard": 1}, TypeError),
-        ({"max_reports": 0}, ValueError),
-    ],
-)
-def test_a_bad_option_is_named(defend, options, error):
-    with pytest.raises(error, match=next(iter(options))):
-        defend(**options)

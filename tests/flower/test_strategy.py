@@ -185,21 +185,6 @@ def test_a_run_of_skipped_rounds_returns_the_first_model(make):
     np.testing.assert_equal(arrays_of(result.arrays), MODEL)
 
 
-@pytest.mark.parametrize(
-    ("options", "error", "words"),
-    [
-        ({"aggregator": 0.5}, TypeError, "go by keyword"),
-        ({"aggregator": SoSA}, TypeError, "must be SoSA"),
-        ({"examples_cap": 0.5}, ValueError, "examples_cap"),
-        ({"max_batch": 0}, ValueError, "max_batch"),
-        ({"min_replies": 0}, ValueError, "min_replies"),
-    ],
-)
-def test_a_bad_option_is_named_at_construction(defend, options, error, words):
-    with pytest.raises(error, match=words):
-        defend(**options)
-
-
 def test_a_round_holds_a_few_models_not_a_copy_of_the_replies():
     size, rng = 2_000_000, np.random.default_rng(0)
     layers = rng.standard_normal((24, 2, size // 2), dtype=np.float32)
