@@ -9,7 +9,7 @@ from logging import INFO
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from flwr.app import Array, Metadata
+from flwr.app import Array, ConfigRecord, Message, Metadata
 from flwr.common import log
 
 from fedrobust.defence.engine import Engine
@@ -50,6 +50,19 @@ class Sample:
     undecodable: dict[NodeId, str] = field(default_factory=dict)
 
 
+@dataclass
+class Started:
+    """What our `start` offers to a hook that has to ask the nodes something more.
+
+    `ask` exchanges messages beside the round's own, over the `grid` and with the timeout of the
+    last exchange. Both are None until there has been one.
+    """
+
+    evaluate_config: ConfigRecord
+    grid: Any = None
+    ask: Callable[[Iterable[Message]], list[Message]] | None = None
+
+
 class Run:
     """Leads a strategy's rounds to its `Engine`, and knows where one run ends and another begins.
 
@@ -58,7 +71,7 @@ class Run:
 
     spool_dir: Path | None = None
     checkpoint_dir: Path | None = None
-    is_started = False  # whether our `start` is running the rounds
+    started: Started | None = None  # while our `start` is running the rounds
     keep_decoded: Callable[[Model], Model] = dict
 
     def __init__(
@@ -117,12 +130,12 @@ class Run:
 
     def _check_use(self, phase: Phase, server_round: int) -> None:
         """Warn of the ways in which code around the strategy can void its guarantees."""
-        if self.checkpoint_dir and not self.is_started:
+        if self.checkpoint_dir and self.started is None:
             raise ValueError(
                 "checkpoint_dir needs this strategy's own start: when other code calls its hooks, "
                 "no round can be saved or resumed"
             )
-        if self.spool_dir and not self.is_started:
+        if self.spool_dir and self.started is None:
             self._warn_once("spool_dir has no effect, since other code receives the replies")
         is_plain = self.defence.settings.mode == "observe"
         if phase == "train" and not is_plain and _is_called_by_privacy_wrapper():

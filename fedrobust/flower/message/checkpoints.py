@@ -1,33 +1,26 @@
 """Save each round of Flower's own `start`, and lead a later `start` back to where that one ended.
 
 A checkpoint is a zip file: `index.json` describes the values, and `data.bin` holds their arrays.
-Flower's loop always counts from 1, so a resumed run passes through its earlier rounds again, with
-hooks that send nothing and return what was saved.
 """
 
 import hashlib
 import json
-import logging
 import os
 import random
 import re
 import shutil
-import threading
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, MutableMapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord
-from flwr.common import log
+from flwr.serverapp.strategy import Result
 from flwr.serverapp.strategy.fedopt import FedOpt
 
 from fedrobust.defence.state import State
-from fedrobust.flower.bases import Hook
 from fedrobust.flower.run import Run
 from fedrobust.reporting.files import replacing
 from fedrobust.reporting.logs import warn
@@ -51,20 +44,21 @@ class Checkpoints:
     """
 
     def __init__(
-        self, folder: Path, run: Run, strategies: Sequence[object], initial: ArrayRecord
+        self, folder: Path, run: Run, strategies: Sequence[object], resume: bool | int
     ) -> None:
-        self._folder, self._run, self._strategies, self._model = folder, run, strategies, initial
+        self._folder, self._run, self._strategies, self._resume = folder, run, strategies, resume
         flowers = (c for c in type(strategies[0]).__mro__ if c.__module__.startswith("flwr."))
-        self._about: dict[str, Any] = {"base": next(flowers).__name__, "initial": _layout(initial)}
-        self._resumed = self._saved = 0  # the round that the run went on from, and the last saved
-        self._results: dict[str, dict[int, Any]] = {"train": {}, "evaluate": {}, "server": {}}
+        self._about: dict[str, Any] = {"base": next(flowers).__name__}
+        self._resumed = 0  # the round that the run went on from
         self._watched: dict[str, _Watched] = {}
         self._changes: dict[str, dict[str, Any]] = {}
         self._lists = {name: set(getattr(run.defence, name)) for name in _LISTS}
-        self._muted_thread: int | None = None
 
-    def begin(self, resume: bool | int, num_rounds: int) -> None:
-        """Begin a run, or restore one."""
+    def begin(
+        self, result: Result, train: ConfigRecord, evaluate: ConfigRecord, num_rounds: int
+    ) -> int:
+        """Begin a run, or restore one. Returns the last round that is over."""
+        resume, self._about["initial"] = self._resume, _layout(result.arrays)
         kept = self._kept()
         if resume is False and kept:
             raise ValueError(
@@ -77,13 +71,15 @@ class Checkpoints:
         if last > num_rounds:
             raise ValueError(f"cannot resume after round {last}: num_rounds is {num_rounds}")
         stored = self._load(last, kept) if last else None
-        self._run.restart()
         if stored is not None:
-            self._restore(last, stored)
+            self._restore(last, stored, result)
             self._set_aside([each for each in kept if each > last])
         self._join_history(resume)
         for position, strategy in enumerate(self._strategies):
             self._watch(f"strategy {position}", vars(strategy))
+        self._watch("train config", train)
+        self._watch("evaluate config", evaluate)
+        return last
 
     def _kept(self) -> list[int]:
         return sorted(int(m[1]) for m in map(_NAME.fullmatch, os.listdir(self._folder)) if m)
@@ -125,11 +121,15 @@ class Checkpoints:
             )
         return stored
 
-    def _restore(self, server_round: int, stored: dict[str, Any]) -> None:
+    def _restore(self, server_round: int, stored: dict[str, Any], result: Result) -> None:
         defence = self._run.defence
-        self._resumed = self._saved = defence.last_round = server_round
-        self._about, self._model = stored["about"], stored["model"]
-        self._results, self._changes = stored["results"], stored["changes"]
+        self._resumed = defence.last_round = server_round
+        self._about, result.arrays = stored["about"], stored["model"]
+        self._changes = stored["changes"]
+        for name, metrics in _metrics(result).items():
+            metrics.update(
+                (n, each) for n, each in stored["results"][name].items() if each is not None
+            )
         defence.state, defence.records = stored["state"], stored["records"]
         vars(self._run.stepper).update(stored["stepper"])
         for name, (added, removed) in stored["lists"].items():
@@ -163,10 +163,8 @@ class Checkpoints:
         if name not in self._watched:
             self._watched[name] = _Watched(values, self._changes.pop(name, {}))
 
-    def save(self, server_round: int) -> None:
-        """Save a round that is over, unless that has been done, and then drop the oldest."""
-        if server_round <= self._saved:
-            return
+    def save(self, server_round: int, result: Result) -> None:
+        """Save a round that is over, and then drop the oldest."""
         defence, path = self._run.defence, self._path(server_round)
         for strategy in self._strategies:
             if isinstance(strategy, FedOpt):  # It takes the model anew in each round.
@@ -175,13 +173,13 @@ class Checkpoints:
         values = {
             "round": server_round,
             "about": self._about,
-            "model": self._model,
+            "model": result.arrays,
             "state": defence.state.to_plain(),
             "records": defence.records,
             "lists": {name: (set(now) - was, was - set(now)) for name, (now, was) in lists.items()},
             "stepper": vars(self._run.stepper),
             "changes": {name: each.changes() for name, each in self._watched.items()},
-            "results": self._results,
+            "results": _metrics(result),
             "random": random.getstate(),
         }
         try:
@@ -193,65 +191,20 @@ class Checkpoints:
         except OSError as error:
             problem = f"cannot write {path}: {error.strerror}. The earlier checkpoints are intact"
             raise OSError(error.errno, problem) from error
-        self._saved, kept = server_round, self._kept()
+        kept = self._kept()
         nodes = defence.state.nodes.values()
         onsets = {each.first_bad for each in nodes if each.verdict == "suspect"}
         clean = [each for each in kept if each + 1 in onsets][:_BEFORE_SUSPECTS]
         for old in set(kept[:-_LATEST]).difference(clean):
             self._path(old).unlink()
 
-    @contextmanager
-    def around(self, hooks: dict[str, Hook]) -> Iterator[dict[str, Hook]]:
-        """Hooks that pass over the saved rounds, and save the others."""
-        summary = hooks["summary"]
 
-        def summarise() -> None:
-            summary()
-            self._muted_thread = threading.get_ident() if self._resumed else None
-
-        def is_shown(record: logging.LogRecord) -> bool:
-            return self._muted_thread is None or record.thread != self._muted_thread
-
-        ours: dict[str, Hook] = {"summary": summarise}
-        for phase in ("train", "evaluate"):
-            for verb, method in (("configure", self._configure), ("aggregate", self._aggregate)):
-                ours[f"{verb}_{phase}"] = partial(method, phase, hooks[f"{verb}_{phase}"])
-        logging.getLogger("flwr").addFilter(is_shown)
-        try:
-            yield ours
-        finally:
-            logging.getLogger("flwr").removeFilter(is_shown)
-
-    def _configure(
-        self, phase: str, hook: Hook, server_round: int, arrays: Any, config: Any, grid: Any
-    ) -> Any:
-        self._watch(f"{phase} config", config)
-        if phase == "train":
-            self.save(server_round - 1)
-            if server_round == self._resumed:
-                self._muted_thread = None
-                log(logging.INFO, "fedrobust: resuming after round %d, which gave:", server_round)
-        return hook(server_round, arrays, config, grid) if server_round > self._resumed else []
-
-    def _aggregate(self, phase: str, hook: Hook, server_round: int, replies: Any) -> Any:
-        results, arrays = self._results[phase], None
-        if server_round <= self._resumed:
-            arrays = self._model
-        elif phase == "train":
-            arrays, results[server_round] = hook(server_round, replies)
-            self._model = self._model if arrays is None else arrays
-        else:
-            results[server_round] = hook(server_round, replies)
-        metrics = results.get(server_round)
-        return (arrays, metrics) if phase == "train" else metrics
-
-    def evaluate(self, evaluate_fn: Hook, server_round: int, arrays: ArrayRecord) -> Any:
-        """The server's own evaluation, which is not repeated for the saved rounds."""
-        if self._resumed and server_round <= self._resumed:
-            return self._results["server"].get(server_round)
-        metrics = evaluate_fn(server_round, arrays)
-        self._results["server"][server_round] = metrics if _digest(metrics) else None
-        return metrics
+def _metrics(result: Result) -> dict[str, dict[int, MetricRecord]]:
+    return {
+        "train": result.train_metrics_clientapp,
+        "evaluate": result.evaluate_metrics_clientapp,
+        "server": result.evaluate_metrics_serverapp,
+    }
 
 
 def _layout(arrays: ArrayRecord) -> dict[str, str]:

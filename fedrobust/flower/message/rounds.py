@@ -19,7 +19,6 @@ from flwr.app import (
     MetricRecord,
     RecordDict,
 )
-from flwr.serverapp.strategy import Result
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
 from fedrobust.defence.engine import Engine
@@ -124,27 +123,6 @@ def _stepping(run: Run, core: object, aggregate: Aggregate, main: str) -> Callab
 
 def _updated(arrays: ArrayRecord, layers: Model) -> ArrayRecord:
     return ArrayRecord({**arrays, **to_record(layers)}) if layers else arrays
-
-
-def recorded(run: Run, evaluate_fn: EvaluateFn | None) -> EvaluateFn | None:
-    """The server's own evaluation, with its results going to `report_path` too."""
-    if evaluate_fn is None:
-        return None
-
-    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
-        metrics = evaluate_fn(server_round, arrays)
-        if metrics is not None:
-            run.defence.note_server_evaluation(server_round, metrics)
-        return metrics
-
-    return evaluate
-
-
-def with_model(run: Run, result: Result) -> Result:
-    """Flower's result holds no model at all if every round kept the first one."""
-    if isinstance(result, Result) and not result.arrays and isinstance(run.sent_model, ArrayRecord):
-        result.arrays = run.sent_model
-    return result
 
 
 class _Replies:

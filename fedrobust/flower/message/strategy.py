@@ -1,34 +1,16 @@
-"""`FedRobust`: FedAvg with a robust mean, and the `start` that it shares with `Robust`."""
+"""`FedRobust`: FedAvg with a robust mean."""
 
-import inspect
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
-from numbers import Integral
-from typing import Any
+from collections.abc import Iterable
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Result, Strategy
+from flwr.serverapp.strategy import FedAvg, Result
 
-from fedrobust.flower.bases import Defended, Hook, Inheriting, next_hook
+from fedrobust.flower.bases import Inheriting, next_hook
 from fedrobust.flower.message import rounds
-from fedrobust.flower.message.checkpoints import Checkpoints
-from fedrobust.flower.message.receiving import exchange
 from fedrobust.flower.message.sampling import MessageDefended, wait_for_phase
-from fedrobust.flower.message.spool import Spool
-from fedrobust.flower.run import Run
-from fedrobust.flower.wrapping.patching import replaced, standing_in
-from fedrobust.flower.wrapping.wrappable import held_by
+from fedrobust.flower.message.starting import run_start
 from fedrobust.reporting.logs import log_settings
-
-_HOOKS = (
-    "configure_train",
-    "aggregate_train",
-    "configure_evaluate",
-    "aggregate_evaluate",
-    "summary",
-)
 
 
 class FedRobust(Inheriting, MessageDefended, FedAvg):
@@ -154,94 +136,3 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
             evaluate_fn,
         )
         return run_start(self, self, super().start, (grid, *arguments), {}, resume)
-
-
-def run_start(
-    defended: Defended,
-    strategy: object,
-    start: Hook,
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any],
-    resume: bool | int,
-) -> Result:
-    """Call a strategy's `start` with the defence's hooks, and a grid that knows the senders."""
-    run, is_flowers = defended._fedrobust_run, getattr(start, "__func__", None) is Strategy.start
-    _check_resume(run, resume, None if is_flowers else type(strategy).__name__)
-    spool = None if run.spool_dir is None else Spool(run.spool_dir)
-
-    def guarded(value: Any) -> Any:
-        is_grid = hasattr(value, "send_and_receive")
-        return _ReceivingGrid(value, run, spool, is_flowers) if is_grid else value
-
-    given = {name: guarded(value) for name, value in kwargs.items()}
-    call = inspect.signature(start).bind(*map(guarded, args), **given)
-    for arguments in (call.arguments, call.arguments.get("kwargs", {})):
-        if "evaluate_fn" in arguments:
-            arguments["evaluate_fn"] = rounds.recorded(run, arguments["evaluate_fn"])
-    hooks, checkpoints = {name: getattr(defended, name) for name in _HOOKS}, None
-    with ExitStack() as stack:
-        if run.defence.writer is not None:
-            stack.enter_context(run.defence.writer.running())
-        if run.checkpoint_dir is None:
-            run.restart()
-        else:
-            call.apply_defaults()
-            strategies = [strategy, *held_by(strategy, seen=(defended,))]
-            initial = call.arguments["initial_arrays"]
-            checkpoints = Checkpoints(run.checkpoint_dir, run, strategies, initial)
-            checkpoints.begin(resume, call.arguments["num_rounds"])
-            hooks = stack.enter_context(checkpoints.around(hooks))
-            if evaluate_fn := call.arguments["evaluate_fn"]:
-                call.arguments["evaluate_fn"] = partial(checkpoints.evaluate, evaluate_fn)
-        if checkpoints or strategy is not defended:
-            stack.enter_context(standing_in(strategy, **hooks))
-        stack.enter_context(replaced(run, is_started=True))
-        if spool is not None:
-            stack.enter_context(replaced(run, keep_decoded=spool.keep_model))
-            stack.callback(spool.close)
-        result = start(*call.args, **call.kwargs)
-        if checkpoints is not None:
-            checkpoints.save(call.arguments["num_rounds"])
-    return rounds.with_model(run, result)
-
-
-def _check_resume(run: Run, resume: object, own_loop: str | None) -> None:
-    if not (isinstance(resume, bool) or (isinstance(resume, Integral) and int(resume) > 0)):
-        raise ValueError(f"resume must be True, False or a round from 1, got {resume!r}")
-    if own_loop and (resume or run.checkpoint_dir):
-        raise ValueError(
-            f"{own_loop} cannot resume or use checkpoint_dir: it has a start of its own, whose "
-            "state cannot be saved. Move that code into its hooks or into evaluate_fn"
-        )
-    if resume and run.checkpoint_dir is None:
-        raise ValueError("resume needs a strategy that was made with checkpoint_dir=")
-
-
-class _ReceivingGrid:
-    """A grid whose `send_and_receive` knows the senders, and spools if it is given a spool."""
-
-    def __init__(self, grid: Grid, run: Run, spool: Spool | None, is_flowers_loop: bool) -> None:
-        self._grid, self._run, self._spool = grid, run, spool
-        self._frees_replies = is_flowers_loop and spool is not None
-        self._spent: list[Message] = []
-
-    def send_and_receive(
-        self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> list[Message]:
-        if self._spool is None:
-            received = exchange(self._grid, messages, timeout)
-        else:
-            self._spent.clear()  # Flower's loop would hold them, and their files, a round longer.
-            self._spool.close()
-            received = exchange(self._grid, messages, timeout, self._spool.keep)
-            self._spent = received.replies if self._frees_replies else []
-        self._run.note_senders(received.impostors, received.undecodable)
-        return received.replies
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_grid":  # while it is being copied
-            raise AttributeError(name)
-        return getattr(self._grid, name)
-
-
-Grid.register(_ReceivingGrid)

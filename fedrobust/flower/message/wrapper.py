@@ -12,7 +12,7 @@ from flwr.serverapp.strategy import Result, Strategy
 from fedrobust.flower.bases import Wrapping
 from fedrobust.flower.message import rounds
 from fedrobust.flower.message.sampling import MessageDefended, wait_for_phase
-from fedrobust.flower.message.strategy import run_start
+from fedrobust.flower.message.starting import run_start
 from fedrobust.flower.wrapping.patching import own_hook, standing_in
 from fedrobust.flower.wrapping.wrappable import held_by
 from fedrobust.reporting.logs import log_settings

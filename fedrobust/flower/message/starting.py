@@ -1,0 +1,121 @@
+"""The `start` of `FedRobust` and `Robust`: our loop or a strategy's own, with the defence in it."""
+
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result, Strategy
+
+from fedrobust.flower.bases import Defended, Hook
+from fedrobust.flower.message.checkpoints import Checkpoints
+from fedrobust.flower.message.loop import run_rounds
+from fedrobust.flower.message.receiving import Received, exchange
+from fedrobust.flower.message.spool import Spool
+from fedrobust.flower.run import Run, Started
+from fedrobust.flower.wrapping.patching import replaced, standing_in
+from fedrobust.flower.wrapping.wrappable import held_by
+
+_HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
+
+
+def run_start(
+    defended: Defended,
+    strategy: Strategy,
+    start: Hook,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    resume: bool | int,
+) -> Result:
+    """Run `strategy` under the defence. Our loop stands for `start` if that is Flower's own."""
+    run, is_flowers = defended._fedrobust_run, getattr(start, "__func__", None) is Strategy.start
+    _check_resume(run, resume, None if is_flowers else type(strategy).__name__)
+    spool = None if run.spool_dir is None else Spool(run.spool_dir)
+
+    def guarded(value: Any) -> Any:
+        return _ReceivingGrid(value, run, spool) if hasattr(value, "send_and_receive") else value
+
+    call = inspect.signature(start).bind(
+        *map(guarded, args), **{name: guarded(value) for name, value in kwargs.items()}
+    )
+    call.apply_defaults()
+    named = call.arguments | call.arguments.get("kwargs", {})
+    for arguments in (call.arguments, call.arguments.get("kwargs", {})):
+        if arguments.get("evaluate_fn"):
+            arguments["evaluate_fn"] = partial(_evaluate_and_file, run, arguments["evaluate_fn"])
+    configs = {
+        name: ConfigRecord() if named.get(name) is None else named[name]
+        for name in ("train_config", "evaluate_config")
+    }
+    with ExitStack() as stack:
+        stack.enter_context(replaced(run, started=Started(configs["evaluate_config"])))
+        if strategy is not defended:
+            hooks = {name: getattr(defended, name) for name in (*_HOOKS, "summary")}
+            stack.enter_context(standing_in(strategy, **hooks))
+        if spool is not None:
+            stack.enter_context(replaced(run, keep_decoded=spool.keep_model))
+            stack.callback(spool.close)
+        run.restart()
+        if is_flowers:
+            checkpoints = None
+            if run.checkpoint_dir is not None:
+                strategies = [strategy, *held_by(strategy, seen=(defended,))]
+                checkpoints = Checkpoints(run.checkpoint_dir, run, strategies, resume)
+            return run_rounds(strategy, checkpoints, **call.arguments | configs)
+        result: Result = start(*call.args, **call.kwargs)
+    if isinstance(result, Result) and not result.arrays and isinstance(run.sent_model, ArrayRecord):
+        result.arrays = run.sent_model  # Flower's result has none if every round kept the first.
+    return result
+
+
+def _check_resume(run: Run, resume: object, own_loop: str | None) -> None:
+    if not (isinstance(resume, bool) or (isinstance(resume, Integral) and int(resume) > 0)):
+        raise ValueError(f"resume must be True, False or a round from 1, got {resume!r}")
+    if own_loop and (resume or run.checkpoint_dir):
+        raise ValueError(
+            f"{own_loop} cannot resume or use checkpoint_dir: it has a start of its own, whose "
+            "state cannot be saved. Move that code into its hooks or into evaluate_fn"
+        )
+    if resume and run.checkpoint_dir is None:
+        raise ValueError("resume needs a strategy that was made with checkpoint_dir=")
+
+
+def _evaluate_and_file(run: Run, evaluate_fn: Hook, server_round: int, arrays: ArrayRecord) -> Any:
+    metrics = evaluate_fn(server_round, arrays)
+    if metrics is not None:
+        run.defence.note_server_evaluation(server_round, metrics)
+    return metrics
+
+
+class _ReceivingGrid:
+    """A grid whose `send_and_receive` knows the senders, and spools if it is given a spool."""
+
+    def __init__(self, grid: Grid, run: Run, spool: Spool | None) -> None:
+        self._grid, self._run, self._spool = grid, run, spool
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
+        received = self._exchange(messages, timeout)
+        self._run.note_senders(received.impostors, received.undecodable)
+        if (started := self._run.started) is not None:
+            started.grid, started.ask = self, lambda extra: self._exchange(extra, timeout).replies
+        return received.replies
+
+    def _exchange(self, messages: Iterable[Message], timeout: float | None) -> Received:
+        if self._spool is None:
+            return exchange(self._grid, messages, timeout)
+        self._spool.close()  # A file of their own lets these replies go apart from earlier ones.
+        return exchange(self._grid, messages, timeout, self._spool.keep)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_grid":  # while it is being copied
+            raise AttributeError(name)
+        return getattr(self._grid, name)
+
+
+Grid.register(_ReceivingGrid)
