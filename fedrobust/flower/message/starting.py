@@ -19,6 +19,7 @@ from fedrobust.flower.message.spool import Spool
 from fedrobust.flower.run import Run, Started
 from fedrobust.flower.wrapping.patching import replaced, standing_in
 from fedrobust.flower.wrapping.wrappable import held_by
+from fedrobust.reporting.files import locked
 
 _HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
 
@@ -52,6 +53,11 @@ def run_start(
         for name in ("train_config", "evaluate_config")
     }
     with ExitStack() as stack:
+        if run.checkpoint_dir is not None:
+            folder = run.checkpoint_dir
+            stack.enter_context(locked(folder / ".lock", f"checkpoint_dir {folder}"))
+        if run.defence.writer is not None:
+            stack.enter_context(run.defence.writer.running())
         stack.enter_context(replaced(run, started=Started(configs["evaluate_config"])))
         if strategy is not defended:
             hooks = {name: getattr(defended, name) for name in (*_HOOKS, "summary")}
