@@ -45,7 +45,7 @@ class Engine:
         self._open_run()
 
     def _open_run(self) -> None:
-        self.state = State()
+        self.state, self.log = State(), logs.Log()
         self.reports: dict[int, RoundReport] = {}
         self.last_round: int | None = None  # `reports` cannot tell, since the user may empty it
         self.current: Model | None = None  # the global model that was last sent out
@@ -137,7 +137,7 @@ class Engine:
         trusted = self.trusted.draw(server_round, self._user_model()) if self.trusted else None
         known = (*inbox.replies, *inbox.rejected, *inbox.silent, *excluded)
         names = {node: name for node in known if (name := self.name_of(node))}
-        further, latest = join(self.records, None), self.latest()
+        further = join(self.records, None)
         inputs = (self.current or {}, self.settings, self.state, trusted, vouched, excluded, names)
         aggregate, report, changes = run_round(Round(server_round, inbox, *inputs, further))
         scales = {sys.intern(key): scale for key, scale in report.scales.items()}
@@ -146,7 +146,7 @@ class Engine:
         self.reports[server_round] = replace(report, scales=scales)  # packed, as it is unread
         if len(self.reports) > (self.settings.max_reports or len(self.reports)):
             del self.reports[next(iter(self.reports))]
-        logs.log_round(report, changes, known=() if latest is None else latest.memory)
+        self.log.training(report, changes)
         self.file(lambda writer: writer.write_round(report))
         return aggregate
 
@@ -202,4 +202,4 @@ class Engine:
         try:
             write(self.writer)
         except OSError as error:  # a full disk should cost the record, not the training
-            logs.warn(f"could not write to report_path: {error}")
+            self.log.warn(f"could not write to report_path: {error}")

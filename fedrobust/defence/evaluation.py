@@ -4,7 +4,7 @@ from collections.abc import Set
 from typing import TYPE_CHECKING
 
 from fedrobust.defence.screen import check_quorum
-from fedrobust.reporting import conduct, logs
+from fedrobust.reporting import conduct
 from fedrobust.reporting.report import METRIC_PREFIX, NodeId, NodeSummary
 from fedrobust.reporting.report import headline as round_figures
 from fedrobust.screening.counts import excuse_empty
@@ -24,10 +24,12 @@ def evaluate(
     try:
         found = screen_evaluation(inbox, engine.settings, vouched, engine.state.suspects())
     except RoundSkipped as reason:
-        logs.warn(f"round {server_round} has no evaluation: {reason}")
+        engine.log.warn(f"round {server_round} has no evaluation: {reason}")
         found = None
-    names = {node: name for node in inbox.rejected if (name := engine.name_of(node))}
-    logs.log_faults(inbox.rejected, inbox.notes, names)
+    names = {
+        node: name for node in (*inbox.rejected, *inbox.silent) if (name := engine.name_of(node))
+    }
+    engine.log.faults(server_round, inbox.rejected, inbox.silent, inbox.notes, names)
     metrics = {} if found is None else dict(found.robust)
     if LOSS in metrics:
         metrics["loss"] = metrics.pop(LOSS)

@@ -159,7 +159,7 @@ def test_a_site_that_alone_updates_some_rows_of_an_embedding_is_not_suspect(shar
 
 def test_a_round_of_two_says_that_it_tolerates_no_attacker(logged):
     Bowls(2).play(lambda steps: {0: -50 * steps[0]})
-    assert "tolerates no attacker" in logged[0] and "at most" not in logged[0]
+    assert "allowing for no attacker" in logged[0] and "at most" not in logged[0]
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_the_round_is_the_estimator_on_the_flattened_replies(api, defend):
 def test_one_line_a_round_names_the_distrusted(api, defend, logged):
     api.train(defend(memory=False), attacked(), MODEL, 4)
     (line,) = logged
-    assert "round 4 weighed 10 replies" in line and f"node {ODD} (weight" in line
+    assert "round 4: averaged 10 replies" in line and f"low weight for node {ODD}" in line
 
 
 @pytest.mark.parametrize("aggregator", [SoSA(), SoSB(solver="spectral")], ids=["A", "B"])

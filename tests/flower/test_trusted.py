@@ -54,7 +54,7 @@ def test_trusted_samples_give_a_verdict(api, defend, logged, packed, shift, pass
     strategy = defend(AUTO, trusted=pack_batch(samples) if packed else samples)
     _, metrics = api.train(strategy, replies_of(under_attack()), ORIGIN)
     assert strategy.reports[1].verified is passes and metrics["fedrobust/verified"] == passes
-    assert (", verified)" if passes else ", not verified)") in logged[0]
+    assert ("samples agree" if passes else "samples disagree") in logged[0]
 
 
 def test_a_function_gets_the_round_and_the_global_model(api, defend):
