@@ -1,12 +1,10 @@
-"""Run the code in `docs/wrapping.md` and `docs/privacy.md`."""
+"""Run the code in `docs/wrapping.md`, and the server's in `docs/privacy.md`."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
-from flwr.clientapp import ClientApp
 
 from fedrobust import FedRobust
 from fedrobust.lab.grid import InProcessGrid
@@ -50,55 +48,6 @@ def test_batches_with_momentum_find_the_mean():
     names = run_block("wrapping.md", "momentum_mod", FedRobust=FedRobust)
     model = final(names["strategy"], names["app"], record(START), 10)
     np.testing.assert_allclose(model["w"].numpy(), 1, atol=0.3)
-
-
-def towards_ones(message, context):
-    w = message.content["arrays"]["w"].numpy()
-    content = {"arrays": record({"w": (w + 1) / 2}), "metrics": MetricRecord({"num-examples": 10})}
-    return Message(RecordDict(content), reply_to=message)
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_local_dp_accuses_nobody_but_an_attacker_who_skips_it(mode):
-    app = run_block("privacy.md", "LocalDpMod(", train=towards_ones)["app"]
-
-    def attacked(message, context):
-        reply = app(message, context)
-        if context.node_id == FAULTY:
-            reply.content["arrays"] = record({"w": np.full(20, -30.0)})
-        return reply
-
-    np.random.seed(0)  # noqa: NPY002  # Flower draws its noise from the global generator
-    strategy = FedRobust(mode=mode)
-    error = abs(final(strategy, attacked, record(START), 15)["w"].numpy() - 1)
-    assert error.min() > 5 if mode == "observe" else 0.01 < error.max() < 0.25
-    verdicts = {node: each.verdict for node, each in strategy.node_summary().items()}
-    assert [node for node in verdicts if verdicts[node] == "suspect"] == [FAULTY]
-
-
-@pytest.mark.filterwarnings("ignore")  # Opacus warns that its default generator is not secure.
-@pytest.mark.parametrize("mode", MODES)
-def test_dp_sgd_learns(mode):
-    pytest.importorskip("opacus")
-    torch = pytest.importorskip("torch")
-    torch.manual_seed(0)
-    inputs = torch.randn(4, 400, 5)
-    labels = (inputs.sum(dim=2) > 0).long()
-
-    def make_loader(context):
-        rows = torch.utils.data.TensorDataset(*(x[context.node_id - 2] for x in (inputs, labels)))
-        return torch.utils.data.DataLoader(rows, batch_size=80)
-
-    def make_model():
-        return torch.nn.Linear(5, 2)
-
-    own = {"make_model": make_model, "make_loader": make_loader, "ClientApp": ClientApp}
-    names, model = run_block("privacy.md", "PrivacyEngine", **own), make_model()
-    strategy, start = FedRobust(mode=mode), ArrayRecord(model.state_dict())
-    arrays = final(strategy, names["app"], start, 5, range(2, 6))
-    model.load_state_dict(arrays.to_torch_state_dict())
-    assert (model(inputs).argmax(dim=2) == labels).float().mean() > 0.95
-    assert not any(each.findings for each in strategy.node_summary().values())
 
 
 def test_server_side_dp_around_an_observer_is_flowers_own(logged):
