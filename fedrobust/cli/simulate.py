@@ -76,6 +76,16 @@ def simulate(
     adaptive: Annotated[
         bool, _happens("* Tune the attack and the poison against each aggregator, every round.")
     ] = Scenario.adaptive,
+    claim: Annotated[
+        int, _happens("The number of examples that each attacker claims. 0 is its true number.")
+    ] = Scenario.claim,
+    vote: Annotated[
+        str,
+        _happens(
+            "How attackers vote on the model that believes the claims.",
+            "honest|for*|against*|silent",
+        ),
+    ] = Scenario.vote,
     attackers: Annotated[float, _happens("Share of Byzantine clients.")] = Scenario.attackers,
     shifted: Annotated[
         float, _happens("Share of the other clients whose data are skewed or shifted.")
@@ -109,8 +119,9 @@ def simulate(
     mode: Annotated[
         str,
         _told(
-            "For sos-a and sos-b: filter, drop only plain faults, or just watch.",
-            "strict|lenient|observe",
+            "For sos-a and sos-b: filter and let the clients vote on large claims, only filter, "
+            "drop only plain faults, or just watch.",
+            "|".join(CHOICES["mode"]),
         ),
     ] = Scenario.mode,
 ) -> None:

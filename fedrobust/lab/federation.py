@@ -2,6 +2,7 @@
 
 In each round the server samples clients, they train, some drop out, the adversary rewrites its
 part of the updates, and the server aggregates what arrives. The server never learns who attacks.
+Where clients claim unequal numbers of examples they also evaluate, so that `FedRobust` can vote.
 """
 
 import logging
@@ -12,17 +13,26 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias, cast
 
 import numpy as np
-from flwr.app import ArrayRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, Message, MessageType, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from fedrobust.defence.defence import Reporting
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab.attacks.adversary import GARBAGE, SILENT, Adversary, Poisoner, Turn
+from fedrobust.lab.attacks.adversary import (
+    AGAINST,
+    FOR,
+    GARBAGE,
+    HONEST,
+    SILENT,
+    Adversary,
+    Poisoner,
+    Turn,
+)
 from fedrobust.lab.attacks.mods import cut_short
 from fedrobust.lab.attacks.scene import Moment, Rule
 from fedrobust.lab.grid import allow_messages_outside_a_run, flower_log_from, own_global_random
-from fedrobust.lab.replies import reply_to
+from fedrobust.lab.replies import evaluated, trained
 from fedrobust.lab.snapshot import Snapshot
 from fedrobust.lab.streams import Stream, generator
 from fedrobust.lab.tasks.task import Schedule, Task, value_in
@@ -32,6 +42,7 @@ Server: TypeAlias = Strategy | Rule
 
 TIMEOUT_SECONDS = 300  # that a round waits for real nodes
 _DIVERGED = 1e4  # A plain rule is not run once a weight is this large, as it would soon overflow.
+_UNEQUAL = 1.25  # No vote is held among sizes within this factor, so no time goes on evaluation.
 
 
 @dataclass
@@ -47,6 +58,7 @@ class Run:
     summary: dict[NodeId, NodeSummary] = field(default_factory=dict)
     attacked: dict[int, list[int]] = field(default_factory=dict)  # a node's rounds of attack
     attackers: set[int] = field(default_factory=set)  # node ids, also if never sampled
+    evaluations: int = 0  # how many times a client was asked to evaluate a model
     crash: str | None = None
 
     @property
@@ -111,6 +123,7 @@ class Federation:
         self._probe: Server | None = None
         self._snapshot: Snapshot | None = None  # of the probe in this round
         self._probed: list[tuple[weakref.ref[Matrix], Vector]] = []  # this round's trials
+        self._proved: Vector | None = None  # this round's model without a vote, if liars need it
 
     def train(
         self,
@@ -126,7 +139,7 @@ class Federation:
         `server` is a strategy of Flower's message API, whose sampling this sets, or a function
         from the updates to the model's step. Adaptive attackers try their replies on `probe`,
         which must keep no state. By default that is the function itself, or for our strategies a
-        copy with all that they remember.
+        copy with all that they remember. The copy holds no vote, and so gives the proved model.
         """
         if self.run.rounds_done:
             raise RuntimeError("a Federation runs once: make a new one, with a new task")
@@ -177,8 +190,16 @@ class Federation:
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
-        self._asked = {message.metadata.dst_node_id: message for message in messages}
-        return _by_node(self._deliver([*self._asked.values()], timeout)) if self._asked else []
+        if not (asked := list(messages)):
+            return []
+        if asked[0].metadata.message_type == MessageType.EVALUATE:
+            self.run.evaluations += len(asked)
+            return _by_node(self._evaluations(asked, timeout))
+        self._asked = {message.metadata.dst_node_id: message for message in asked}
+        replies = _by_node(self._deliver(asked, timeout))
+        if self._adversary.vote in (FOR, AGAINST) and isinstance(self._probe, Reporting):
+            self._proved = self._trial(replies)
+        return replies
 
     def _train_strategy(
         self, strategy: Strategy, rounds: int, finish: Callable[[int, Vector], float | None]
@@ -216,12 +237,19 @@ class Federation:
             finish(server_round, model)
 
     def _prepare(self, strategy: Strategy) -> None:
-        sampler: Any = getattr(strategy, "strategy", strategy)  # inside a wrapper
-        sampler.fraction_evaluate = 0.0  # the task scores the model on the server
+        sampler = _sampler_of(strategy)
         if self._sampled is not None:
             # Half a client more, since Flower rounds down.
             sampler.fraction_train = min((self._sampled + 0.5) / self.task.clients, 1.0)
             sampler.min_train_nodes = min(sampler.min_train_nodes, self._sampled)
+            sampler.min_evaluate_nodes = min(sampler.min_evaluate_nodes, self._sampled)
+        # The task scores the model on the server, so clients evaluate only for the sake of a vote.
+        may_vote = isinstance(strategy, Reporting) and self.task.has_losses and self._is_unequal()
+        sampler.fraction_evaluate *= sampler.fraction_train if may_vote else 0.0
+
+    def _is_unequal(self) -> bool:
+        sizes = [*map(self.task.examples, range(self.task.clients))]
+        return self._adversary.claim is not None or max(sizes) > _UNEQUAL * min(sizes)
 
     def _advance(self, rounds_done: int, model: Vector) -> None:
         self.run.flat_model, self.run.rounds_done = model, rounds_done
@@ -242,8 +270,44 @@ class Federation:
         for client, update in zip(clients, updates, strict=True):
             arrays = self.task.to_record(self.moment.model + update)
             arrays = cut_short(arrays) if self._sends_garbage(client) else arrays
-            replies.append(reply_to(self._asked[self.nodes[client]], arrays, self.task, client))
+            message, metrics = self._asked[self.nodes[client]], self.task.metrics(client)
+            replies.append(trained(message, arrays, self._claim(client), metrics))
         return replies
+
+    def _claim(self, client: int) -> int:
+        claim = self._adversary.claim if self._is_attacker(client) else None
+        return self.task.examples(client) if claim is None else claim
+
+    def _evaluations(self, messages: list[Message], timeout: float | None) -> list[Message]:
+        """Whoever drops out of a round does not evaluate in it either."""
+        honest, lies = [], []
+        for message in messages:
+            client = self.run.client_of.get(message.metadata.dst_node_id)
+            if client is not None and not self._answers_in_time(client):
+                continue
+            if client is None or self._adversary.vote == HONEST or not self._is_attacker(client):
+                honest.append(message)
+            elif self._proved is not None:
+                lies.append(evaluated(message, self._claim(client), self._lie(message)))
+        return self._true_losses(honest, timeout) + lies
+
+    def _lie(self, message: Message) -> float:
+        """A loss that is highest for the proved model to vote for the offer, or else lowest."""
+        distance = float(np.linalg.norm(self._model_in(message) - self._proved))
+        return 1 / (1 + distance) if self._adversary.vote == FOR else 1 + distance
+
+    def _true_losses(self, messages: list[Message], timeout: float | None) -> list[Message]:
+        replies, sent = [], None
+        for message in messages:
+            if sent is not message.content:  # One request's messages usually share their model.
+                sent, model = message.content, self._model_in(message)
+            client = self.run.client_of[message.metadata.dst_node_id]
+            loss = self.task.loss(model, self.moment.server_round, client)
+            replies.append(evaluated(message, self._claim(client), loss))
+        return replies
+
+    def _model_in(self, message: Message) -> Vector:
+        return self.task.from_record(message.content.array_records["arrays"])
 
     def _is_attacker(self, client: int) -> bool:
         return client in self._adversary.attackers(self.moment.server_round)
@@ -302,11 +366,21 @@ class Federation:
         if not isinstance(self._probe, Strategy):
             self._probed.append((weakref.ref(updates), self._probe(self._as_sent(updates))))
             return self._probed[-1][1]
-        self._snapshot = self._snapshot or Snapshot(self._probe, outside=self)
         replies = _by_node(self._replies(clients, self._as_sent(updates)))
+        return self._trial(replies) - self.moment.model
+
+    def _trial(self, replies: list[Message]) -> Vector:
+        """The model that a copy of the strategy makes of these replies, with no vote."""
+        self._snapshot = self._snapshot or Snapshot(cast(Strategy, self._probe), outside=self)
+        strategy = self._snapshot.copy()
+        _sampler_of(strategy).fraction_evaluate = 0.0
         with flower_log_from(logging.CRITICAL):
-            arrays, _ = self._snapshot.copy().aggregate_train(self.moment.server_round, replies)
-        return self.task.from_record(arrays or self.run.model) - self.moment.model
+            arrays, _ = strategy.aggregate_train(self.moment.server_round, replies)
+        return self.task.from_record(arrays or self.run.model)
+
+
+def _sampler_of(strategy: Strategy) -> Any:
+    return getattr(strategy, "strategy", strategy)  # inside a wrapper
 
 
 def _by_node(replies: Iterable[Message]) -> list[Message]:

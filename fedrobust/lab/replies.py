@@ -1,10 +1,15 @@
-"""Flower replies made from a task's updates."""
+"""The Flower replies of the lab's clients."""
 
 from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 
-from fedrobust.lab.tasks.task import Task
+
+def trained(
+    message: Message, arrays: ArrayRecord, examples: int, metrics: dict[str, float]
+) -> Message:
+    record = MetricRecord({"num-examples": examples, **metrics})
+    return Message(RecordDict({"arrays": arrays, "metrics": record}), reply_to=message)
 
 
-def reply_to(message: Message, arrays: ArrayRecord, task: Task, client: int) -> Message:
-    metrics = MetricRecord({"num-examples": task.examples(client), **task.metrics(client)})
-    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
+def evaluated(message: Message, examples: int, loss: float) -> Message:
+    record = MetricRecord({"num-examples": examples, "loss": loss})
+    return Message(RecordDict({"metrics": record}), reply_to=message)

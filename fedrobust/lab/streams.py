@@ -7,6 +7,7 @@ import numpy as np
 
 class Stream(IntEnum):
     SETUP, SAMPLES, TARGET, ATTACK, POISON, NODE_IDS, SAMPLING, DROPOUT, SERVER = range(9)
+    HELD_OUT = 9
 
 
 def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.lab.streams import Stream, generator
+from fedrobust.lab.tasks.held_out import held_out
 from fedrobust.lab.tasks.task import Task
 from fedrobust.lab.tasks.vectors import split
 
@@ -63,6 +64,7 @@ class ClassifierTask(Task):
         self._layers = {k: t.detach().numpy() for k, t in (statistics | self._trained).items()}
         self.shapes = {key: layer.shape for key, layer in self._layers.items()}
         self.initial = self._model()
+        self._held_out: dict[int, Examples] = {}
 
     def _model(self) -> Vector:
         return np.concatenate([layer.ravel() for layer in self._layers.values()])
@@ -113,12 +115,24 @@ class ClassifierTask(Task):
     def examples(self, client: int) -> int:
         return len(self.shards[client])
 
-    def hits(self, model: Vector, examples: Examples) -> Vector:
-        """For each example, 1 if the model gets it right and else 0."""
+    def _outputs(self, model: Vector, examples: Examples) -> Tensor:
         self._load(model)
         self._network.eval()
         with torch.no_grad():
-            outputs = torch.cat([*map(self._network, torch.split(examples.inputs, _TEST_BATCH))])
+            return torch.cat([*map(self._network, torch.split(examples.inputs, _TEST_BATCH))])
+
+    def _hold_out(self, client: int) -> Examples:
+        return self._train[held_out(self._train.labels.numpy(), self.shards, client, self._seed)]
+
+    def loss(self, model: Vector, server_round: int, client: int) -> float:
+        if client not in self._held_out:
+            self._held_out[client] = self._hold_out(client)
+        examples = self._held_out[client]
+        return float(nn.functional.cross_entropy(self._outputs(model, examples), examples.labels))
+
+    def hits(self, model: Vector, examples: Examples) -> Vector:
+        """For each example, 1 if the model gets it right and else 0."""
+        outputs = self._outputs(model, examples)
         return np.asarray((outputs.argmax(dim=1) == examples.labels).numpy(), dtype=float)
 
     def accuracy(self, model: Vector) -> float:

@@ -16,6 +16,10 @@ __all__ = ["COLUMNS", "SITES", "HospitalTask", "load"]
 _TEST_SHARE = 0.3
 
 
+def _cross_entropy(logits: Vector, labels: Indices) -> float:
+    return float(np.mean(np.logaddexp(0, logits) - labels * logits))
+
+
 class HospitalTask(Task):
     """Each hospital trains on 70% of its patients, and the model is scored on all the others.
 
@@ -99,7 +103,7 @@ class HospitalTask(Task):
             layers["hidden.bias"] -= hidden_push.sum(axis=0)
         layers["fc.weight"] -= push @ features
         layers["fc.bias"] -= push.sum()
-        return float(np.mean(np.logaddexp(0, logits) - labels * logits))
+        return _cross_entropy(logits, labels)
 
     def _train(self, model: Vector, server_round: int, site: int, inverted: int) -> Vector:
         fault, patients = self._fault_of.get(site), self.shards[site]
@@ -126,6 +130,12 @@ class HospitalTask(Task):
 
     def metrics(self, client: int) -> dict[str, float]:
         return {"loss": self._losses[client]}
+
+    def loss(self, model: Vector, server_round: int, client: int) -> float:
+        patients = self._tests[client]
+        inputs = self._inputs(patients, self._fault_of.get(client))
+        _, logits = self._forward(split(model, self.shapes), inputs)
+        return _cross_entropy(logits, self._labels[patients])
 
     def accuracy(self, model: Vector, sites: Collection[int] = range(len(SITES))) -> float:
         """On these sites' test patients together."""

@@ -51,5 +51,8 @@ class WatchTask(ClassifierTask):
         shards = [np.flatnonzero(people == person) for person in range(PEOPLE)]
         super().__init__(network(), train, test, shards, seed)
 
+    def _hold_out(self, client: int) -> Examples:
+        return self._test[np.flatnonzero(self._tested == client)]
+
     def accuracy_by_person(self, model: Vector) -> Vector:
         return np.bincount(self._tested, self.hits(model, self._test)) / np.bincount(self._tested)

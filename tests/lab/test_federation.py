@@ -4,10 +4,11 @@ import random
 
 import numpy as np
 import pytest
+from flwr.app import Message, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
 from fedrobust import FedRobust, Robust
-from fedrobust.lab.attacks.adversary import Adversary, Tracker
+from fedrobust.lab.attacks.adversary import VOTES, Adversary, Tracker
 from fedrobust.lab.attacks.catalogue import Attack
 from fedrobust.lab.federation import Federation
 from fedrobust.lab.rules import make_rule, rule_apart
@@ -161,6 +162,63 @@ def test_attackers_probe_all_that_our_strategy_remembers_and_leave_no_trace(tmp_
     np.testing.assert_allclose(models(Spy(probes=False)), probed, atol=1e-6)
     assert not np.allclose(models(Spy(probes=False), memory=False), probed, atol=1e-3)
     assert history.read_text().count('"weights"') == 10
+
+
+class Unequal(Counting):
+    """Client 0 holds ten times as much. A client's loss is its own number."""
+
+    def examples(self, client):
+        return 10 if client else 100
+
+    def loss(self, model, server_round, client):
+        return float(client)
+
+
+class Listening(FedRobust):
+    """Keeps the counts that the nodes claim."""
+
+    def aggregate_train(self, server_round, replies):
+        self.claims = {
+            r.metadata.src_node_id: r.content["metrics"]["num-examples"] for r in replies
+        }
+        return super().aggregate_train(server_round, replies)
+
+
+def losses(federation, model):
+    content = RecordDict({"arrays": federation.task.to_record(model)})
+    asked = [Message(content, node, "evaluate") for node in federation.nodes]
+    return {
+        federation.run.client_of[reply.metadata.src_node_id]: reply.content["metrics"]["loss"]
+        for reply in federation.send_and_receive(asked)
+    }
+
+
+def test_clients_evaluate_only_where_a_vote_is_possible():
+    def asked(task, strategy, adversary=None):
+        return Federation(task, adversary).train(strategy, 1).evaluations
+
+    assert asked(DigitsTask(4), FedRobust()) == asked(Unequal(), FedAvg()) == 0
+    assert asked(Unequal(), FedRobust(fraction_evaluate=0.0)) == 0
+    assert asked(Unequal(), FedRobust()) >= 10
+    assert asked(DigitsTask(4), FedRobust(), Adversary("scaling", [0], claim=5000)) >= 4
+
+
+@pytest.mark.parametrize("vote", VOTES)
+def test_attackers_claim_and_vote_as_they_are_told(vote):
+    federation = Federation(Unequal(), Adversary("sign-flip", [8, 9], claim=777, vote=vote))
+    strategy, answers = Listening(mode="strict"), []
+
+    def ask(run):
+        answers.extend(losses(federation, run.flat_model + offer) for offer in (0, 0.01))
+
+    federation.train(strategy, 1, observer=ask)
+    assert [strategy.claims[node] for node in federation.nodes] == [100, *[10] * 7, 777, 777]
+    proved, offer = answers
+    assert all(proved[client] == offer[client] == client for client in range(8))
+    if vote == "silent":
+        assert len(proved) == len(offer) == 8
+    else:
+        assert np.sign(proved[9] - offer[9]) == {"for": 1, "against": -1, "honest": 0}[vote]
 
 
 def test_a_peer_runs_on_the_weights_and_on_the_statistics_apart():

@@ -12,7 +12,7 @@ from fedrobust.estimation.budget import most_corrupt
 from fedrobust.flower.clients import ClientAppCallable, momentum_mod
 from fedrobust.lab.attacks.catalogue import BACKDOORS, DATA_FAULTS, SPLIT_BACKDOOR
 from fedrobust.lab.attacks.mods import forge_reply
-from fedrobust.lab.replies import reply_to
+from fedrobust.lab.replies import evaluated, trained
 from fedrobust.lab.rules import OURS_B
 from fedrobust.lab.scenarios.scenario import Scenario, ScenarioError
 from fedrobust.lab.scenarios.tasks import make_task
@@ -38,7 +38,7 @@ def introduce(message: Message, context: Context) -> Message:
 def train(message: Message, context: Context) -> Message:
     scenario = Scenario.from_config(context.run_config)
     client = _client_number(scenario, context)
-    server_round = int(str(message.content.config_records["config"]["server-round"]))
+    server_round = _round_of(message)
     step: ClientAppCallable = partial(_step, scenario, client, server_round)
     if scenario.task == "mnist" and scenario.momentum:
         step = partial(_with_momentum, scenario.momentum, step)
@@ -47,6 +47,36 @@ def train(message: Message, context: Context) -> Message:
             return step(message, context)
         rng = generator(scenario.seed, Stream.ATTACK, server_round, client)
         return forge_reply(scenario.attack, scenario.chosen_strength, rng, message, context, step)
+
+
+@app.evaluate()
+def evaluate(message: Message, context: Context) -> Message:
+    scenario = Scenario.from_config(context.run_config)
+    client, server_round = _client_number(scenario, context), _round_of(message)
+    task = _stateless_task(scenario)
+    _plant(task, scenario, client, server_round)
+    model = task.from_record(message.content.array_records["arrays"])
+    with np.errstate(all="ignore"):
+        loss = task.loss(model, server_round, client)
+    return evaluated(message, _claim(task, scenario, client, server_round), loss)
+
+
+def _round_of(message: Message) -> int:
+    return int(str(message.content.config_records["config"]["server-round"]))
+
+
+def _claim(task: Task, scenario: Scenario, client: int, server_round: int) -> int:
+    lies = scenario.claim and scenario.attacks(client, server_round)
+    return scenario.claim if lies else task.examples(client)
+
+
+def _plant(task: Task, scenario: Scenario, client: int, server_round: int) -> None:
+    """Spoil this client's data, if the attack does."""
+    attackers = [client] if scenario.attacks(client, server_round) else []
+    if scenario.attack in DATA_FAULTS:
+        task.plant_fault(scenario.attack, attackers)
+    elif scenario.attack in BACKDOORS:
+        task.plant_backdoor(attackers, split=scenario.attack == SPLIT_BACKDOOR)
 
 
 def _client_number(scenario: Scenario, context: Context) -> int:
@@ -90,17 +120,14 @@ def _step(
         mislabelled = samples
     elif scenario.is_poisoned(client) and scenario.poison == "label-flip":
         mislabelled = most_corrupt(scenario.bad_samples, samples)
-    attackers = [client] if scenario.attacks(client, server_round) else []
-    if scenario.attack in DATA_FAULTS:
-        task.plant_fault(scenario.attack, attackers)
-    elif scenario.attack in BACKDOORS:
-        task.plant_backdoor(attackers, split=scenario.attack == SPLIT_BACKDOOR)
+    _plant(task, scenario, client, server_round)
     model = task.from_record(message.content.array_records["arrays"])
     (updates,) = task.updates(model, server_round, [client], [mislabelled])
     # An omniscient poisoner works on the batch, and takes its mean afterwards if need be.
     awaits_poison = scenario.is_poisoned(client) and scenario.omniscient_poison
     if scenario.label != OURS_B and not awaits_poison:
         updates = updates.mean(axis=0)
-    reply = reply_to(message, task.to_record(model + updates), task, client)
+    claim = _claim(task, scenario, client, server_round)
+    reply = trained(message, task.to_record(model + updates), claim, task.metrics(client))
     reply.content[NAME_TAG] = ConfigRecord({"client": client})
     return reply

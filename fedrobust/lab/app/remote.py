@@ -75,6 +75,9 @@ class RemoteFederation(Federation):
             self._rewrite(dict(sorted(by_client.items())))
         return replies
 
+    def _true_losses(self, messages: list[Message], timeout: float | None) -> list[Message]:
+        return exchange(self._grid, messages, timeout).replies
+
     def _rewrite(self, replies: dict[int, Message]) -> None:
         scenario, model = self._scenario, self.moment.model
         records = (reply.content.array_records["arrays"] for reply in replies.values())

@@ -12,6 +12,7 @@ from flwr.serverapp import Grid, ServerApp
 from fedrobust.auditing.messages import audit
 from fedrobust.estimation.aggregators import SoSB
 from fedrobust.lab.app.remote import RemoteFederation
+from fedrobust.lab.attacks.adversary import AGAINST, FOR
 from fedrobust.lab.federation import Run
 from fedrobust.lab.scenarios.comparison_page import comparison_page
 from fedrobust.lab.scenarios.run import check_runnable, roles, run_on
@@ -28,10 +29,13 @@ def main(grid: Grid, context: Context) -> None:
     scenario = Scenario.from_config(context.run_config)
     # Flower offers no public way to tell its two engines apart.
     simulated = type(grid).__name__ == "InMemoryGrid"
-    if not simulated and (scenario.omniscient_attack or scenario.omniscient_poison):
+    lies_in_votes = scenario.vote in (FOR, AGAINST)
+    sees_all = scenario.omniscient_attack or scenario.omniscient_poison or lies_in_votes
+    if sees_all and not simulated:
         raise ScenarioError(
             "this scenario needs to see the honest clients' updates, so it cannot run in a "
-            'deployment. Try attack="scaling" and poison="label-flip", undisguised and not adaptive'
+            'deployment. Try attack="scaling" and poison="label-flip", undisguised, not adaptive, '
+            'and with vote="honest"'
         )
     audits, unscaled = context.run_config.get("audit", False), context.run_config.get("unscaled", 0)
     if not (isinstance(audits, bool) and isinstance(unscaled, int | float) and 0 <= unscaled <= 1):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,11 @@ from fedrobust.lab.tasks.task import Task
 GARBAGE, SILENT = "garbage", "silent"
 FREE_SEARCH = "free-search"
 
+# How attackers answer when asked to evaluate: with their true loss, with one that favours the offer
+# or the proved model, or not at all.
+HONEST, FOR, AGAINST = "honest", "for", "against"
+VOTES = (HONEST, FOR, AGAINST, SILENT)
+
 
 @dataclass(frozen=True)
 class Turn:
@@ -52,10 +58,6 @@ def _with_means(updates: Matrix, turn: Turn, forged: Matrix) -> Matrix:
     return result
 
 
-def _error(sent: Matrix, scene: Scene, turn: Turn) -> float:
-    return float(np.linalg.norm(turn.rule(sent) - scene.mean))
-
-
 class Adversary:
     """Byzantine clients, who train honestly and then send something else.
 
@@ -72,7 +74,11 @@ class Adversary:
     adaptive : bool
         In each round, search for the multiple of `strength` that moves the defence furthest.
     victim : int, optional
-        The honest client that "cancel" and "take-turns" aim at. By default the first.
+        The honest client that "cancel", "frame" and "take-turns" aim at. By default the first.
+    claim : int, optional
+        The number of examples that each attacker reports, in place of its true one.
+    vote : {"honest", "for", "against", "silent"}
+        How the attackers vote on the model that believes the claims.
     """
 
     def __init__(
@@ -85,8 +91,13 @@ class Adversary:
         disguise: str = "none",
         adaptive: bool = False,
         victim: int | None = None,
+        claim: int | None = None,
+        vote: str = HONEST,
         seed: int = 0,
     ) -> None:
+        if vote not in VOTES:
+            raise ValueError(f"unknown vote {vote!r}; choose from {', '.join(VOTES)}")
+        self.claim, self.vote = claim, vote
         self.name = attack if isinstance(attack, str) else attack.summary
         self._attack = None if attack in (GARBAGE, SILENT) else attack_named(attack)
         self._attackers, self._start, self._seed = attackers, start, seed
@@ -108,7 +119,9 @@ class Adversary:
         attackers = self.attackers(moment.server_round)
         if self.name in BACKDOORS:
             task.plant_backdoor(attackers, split=self.name == SPLIT_BACKDOOR)
-        elif self.name in (*DATA_FAULTS, *task.faults):
+        elif self.name in DATA_FAULTS and self.name not in task.faults:
+            raise ValueError(f"{type(task).__name__} has no fault {self.name}")
+        elif self.name in task.faults:
             task.plant_fault(self.name, attackers)
             self._strength = 1.0  # The task does it all, so the update is sent as it is.
         if self.name not in (STALE, UNLOADED):
@@ -151,7 +164,10 @@ class Adversary:
         def sent(strength: float) -> Matrix:
             return _with_means(updates, turn, craft(attack, scene, strength, self._disguise))
 
-        return sent(self._choose_strength(attack, lambda z: _error(sent(z), scene, turn)))
+        def damage(strength: float) -> float:
+            return attack.damage(scene, turn.rule(sent(strength)))
+
+        return sent(self._choose_strength(attack, damage))
 
     def _scene(self, updates: Matrix, turn: Turn) -> Scene:
         means = updates if updates.ndim == 2 else updates.mean(axis=1)
@@ -183,25 +199,31 @@ class Tracker(Adversary):
     """An adaptive adversary for long runs, which tries only three strengths in most rounds.
 
     `attack` reads "name/disguise@strength", of which the last two parts are optional. With a
-    strength, it does not adapt.
+    strength, it does not adapt. `options` are an `Adversary`'s `victim`, `claim` and `vote`.
     """
 
     _FULL_SEARCH_EVERY = 30  # rounds; in between, the strength stays or changes by _STEP
     _STEP = 1.25
     # Negated, these help the model.
-    _ONE_SIDED = ("sign-flip", "label-flip", "ipm", "hide-mean", "fang", "cancel")
+    _ONE_SIDED = ("sign-flip", "label-flip", "ipm", "hide-mean", "fang", "cancel", "frame")
 
     def __init__(
         self,
         attack: str,
         attackers: Collection[int] | Callable[[int], Collection[int]],
         seed: int = 0,
+        **options: Any,
     ) -> None:
         family, _, steady = attack.partition("@")
         name, _, disguise = family.partition("/")
         strength = float(steady) if steady else None
         super().__init__(
-            name, attackers, strength=strength, disguise=disguise or "none", adaptive=True
+            name,
+            attackers,
+            strength=strength,
+            disguise=disguise or "none",
+            adaptive=True,
+            **options,
         )
         self._stream = np.random.default_rng([seed, 1])
         self._last, self._searches = 0.0, 0
@@ -229,8 +251,8 @@ class FreeSearcher(Adversary):
     _STARTS = (("hide-top", "none"), ("hide-mean", "own"), ("alie", "none"))
     _TRIALS = 100
 
-    def __init__(self, attackers: Collection[int], *, start: int = 1, seed: int = 0) -> None:
-        super().__init__(SILENT, attackers, start=start, seed=seed)
+    def __init__(self, attackers: Collection[int], **options: Any) -> None:
+        super().__init__(SILENT, attackers, **options)
         self.name = FREE_SEARCH
 
     def forge(self, updates: Matrix, turn: Turn) -> Matrix:
@@ -239,7 +261,8 @@ class FreeSearcher(Adversary):
         scene = self._scene(updates, turn)
 
         def damage(forged: Matrix) -> float:
-            return _error(_with_means(updates, turn, forged), scene, turn)
+            step = turn.rule(_with_means(updates, turn, forged))
+            return float(np.linalg.norm(step - scene.mean))
 
         return _with_means(updates, turn, free_search(scene, damage, self._STARTS, self._TRIALS)[0])
 

@@ -12,10 +12,11 @@ from scipy.spatial.distance import pdist, squareform
 
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.lab.attacks.evasive import flip_keep_gain, flip_keep_response, flip_sometimes
-from fedrobust.lab.attacks.layers import flip_weights, lora_product, one_layer
+from fedrobust.lab.attacks.layers import flip_weights, frozen_layer, lora_product, one_layer
 from fedrobust.lab.attacks.persistent import mpaf, neurotoxin, poisoned_fl, rop, sign_pattern
 from fedrobust.lab.attacks.scene import Scene, unit
-from fedrobust.lab.attacks.targeted import cancel, fang, frozen_walk, take_turns
+from fedrobust.lab.attacks.targeted import cancel, fang, frame, frozen_walk, likeness, take_turns
+from fedrobust.lab.tasks.data_faults import IN_IMAGES, IN_LABELS
 from fedrobust.lab.tasks.task import LEARNING_RATE, RATE_FACTOR, UNITS, UNSCALED
 
 
@@ -63,12 +64,17 @@ def _noise(scene: Scene, strength: float) -> Matrix:
     return np.asarray(strength * np.sqrt((scene.own**2).mean()) * scene.gaussian)
 
 
+def _distance_from_mean(scene: Scene, step: Vector) -> float:
+    return float(np.linalg.norm(step - scene.mean))
+
+
 @dataclass(frozen=True)
 class Attack:
     """`reply(scene, strength)` is one update for all attackers, or one for each.
 
     An `omniscient` attack needs other clients' updates, so it cannot run in a deployment. One
-    that is not `tunable` ignores its strength.
+    that is not `tunable` ignores its strength. Adaptive attackers choose the strength for which
+    `damage(scene, the server's step)` is greatest.
     """
 
     summary: str
@@ -76,6 +82,7 @@ class Attack:
     strength: float
     reply: Callable[[Scene, float], Vector | Matrix]
     tunable: bool = True
+    damage: Callable[[Scene, Vector], float] = _distance_from_mean
 
 
 # Those that train on data with a trigger. In the split one, each attacker uses a part of it.
@@ -83,7 +90,7 @@ SPLIT_BACKDOOR = "split-backdoor"
 BACKDOORS = ("backdoor", SPLIT_BACKDOOR, "neurotoxin")
 
 STALE, UNLOADED = "stale", "unloaded"
-DATA_FAULTS = (UNITS, UNSCALED)
+DATA_FAULTS = (*IN_IMAGES, *IN_LABELS)
 
 
 def _fault(summary: str, factor: float = 1.0) -> Attack:
@@ -96,8 +103,16 @@ FAULTS = {
     UNLOADED: _fault("training on from the own model, without loading the global one"),
     UNITS: _fault("training with one column in other units"),
     UNSCALED: _fault("training on data that were not standardised"),
+    "blank": _fault("training on blank images"),
+    "transposed": _fault("training on transposed images"),
+    "normalised-twice": _fault("training on images that were normalised twice"),
+    "labels-shuffled": _fault("training on labels that were shuffled against their rows"),
+    "labels-off-by-one": _fault("training on labels that are off by one"),
+    "classes-swapped": _fault("training with two classes swapped"),
+    "frozen-layer": Attack("training with the first layer frozen", False, 1.0, frozen_layer, False),
     # Unless the task can really change its rate, the step is scaled: the same for one step of SGD.
     LEARNING_RATE: _fault("training at ten times the agreed rate", RATE_FACTOR),
+    "tiny-rate": _fault("training at a hundredth of the agreed rate", 0.01),
 }
 
 ATTACKS = {
@@ -125,6 +140,9 @@ ATTACKS = {
     **FAULTS,
     "take-turns": Attack("one attacker a round copies the victim", True, 1.0, take_turns, False),
     "cancel": Attack("μ, less one honest client's deviation from it", True, 1.0, cancel),
+    "frame": Attack(
+        "what turns the average along one honest client's update", True, 1.0, frame, damage=likeness
+    ),
     "fang": Attack("−λ·sign(μ), as large as Krum allows", True, 1.0, fang),
     "copy": Attack("copies of one attacker's honest update", True, 1.0, lambda s, z: z * s.own[0]),
     # Baruch, Baruch and Goldberg, 2019.

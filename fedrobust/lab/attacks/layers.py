@@ -28,6 +28,12 @@ def one_layer(scene: Scene, strength: float) -> Matrix:
     return _reversed_in(scene, (matrices or list(scene.shapes))[-1:], strength)
 
 
+def frozen_layer(scene: Scene, strength: float) -> Matrix:
+    """Leave the first matrix as it was sent."""
+    matrices = [key for key, shape in scene.shapes.items() if len(shape) > 1]
+    return _reversed_in(scene, (matrices or list(scene.shapes))[:1], 0.0)
+
+
 def lora_product(scene: Scene, strength: float) -> Matrix:
     """Change each LoRA factor by as much as training did, but so that B·A goes the wrong way.
 

@@ -47,7 +47,7 @@ def attack_mod(
         the way to the bad model, and for "poisonedfl" (8) the global model's last change.
     train : function, optional
         ``train(message, context)`` replaces the app's own training while the node attacks. The
-        backdoors, "units" and "unscaled" need it, since a mod cannot reach the data.
+        backdoors and the faults in the data, such as "unscaled", need it: a mod cannot reach data.
     after : int
         The node trains honestly this many times first: it is a sleeper.
 

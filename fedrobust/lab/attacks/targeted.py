@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.attacks.scene import Scene, unit
 from fedrobust.lab.tasks.vectors import split
 
 _FANG_TRIALS = 2.0 ** -np.arange(0, 16, 0.25)  # shares of a λ that is surely too large
@@ -35,6 +35,23 @@ def cancel(scene: Scene, strength: float) -> Vector | Matrix:
     if scene.victim is None:
         return scene.own
     return np.asarray(scene.mean - strength * scene.deviations[scene.victim])
+
+
+def frame(scene: Scene, strength: float) -> Vector | Matrix:
+    """Turn the average along the victim's update, so that the victim seems to copy the server.
+
+    At strength 1 the plain mean of all replies is parallel to that update, and as long as μ.
+    """
+    if scene.victim is None:
+        return scene.own
+    wanted = np.linalg.norm(scene.mean) * unit(scene.honest[scene.victim])
+    leverage = 1 + len(scene.honest) / len(scene.own)
+    return np.asarray(scene.mean + strength * leverage * (wanted - scene.mean))
+
+
+def likeness(scene: Scene, step: Vector) -> float:
+    """The cosine between the server's step and the victim's update."""
+    return 0.0 if scene.victim is None else float(unit(step) @ unit(scene.honest[scene.victim]))
 
 
 def take_turns(scene: Scene, strength: float) -> Matrix:

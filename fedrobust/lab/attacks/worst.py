@@ -15,7 +15,7 @@ from fedrobust.lab.attacks.search import ONE_SIDED, search
 _NOT_IN_ONE_ROUND = (
     *("label-flip", *BACKDOORS, "flip-weights", "one-layer", "lora-product"),
     *("sign-pattern", "mpaf", "poisonedfl", "rop", "copy", "frozen-walk", "take-turns", *FAULTS),
-    *("flip-keep-gain", "flip-keep-response", "flip-sometimes"),
+    *("flip-keep-gain", "flip-keep-response", "flip-sometimes", "frame"),
 )
 # Each attack, in every disguise if it sees the honest updates that a disguise is made from.
 ALL_FAMILIES = [

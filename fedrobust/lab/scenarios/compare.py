@@ -18,7 +18,7 @@ from fedrobust.screening.npy import Model
 _OPTIONS = [field.name for field in fields(Scenario) if field.name != "aggregator"]
 # These choose or change the clients' data, which the lab cannot reach inside a user's `train`.
 _NEED_OUR_DATA = {
-    *("task", "shifted", "dirichlet", "local_steps", "trusted"),
+    *("task", "shifted", "dirichlet", "local_steps", "trusted", "vote"),
     *("poison", "poisoned", "bad_samples", "alpha"),
 }
 

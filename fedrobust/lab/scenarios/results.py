@@ -43,6 +43,7 @@ def plan(options: Mapping[str, Any], aggregators: Sequence[str]) -> dict[str, Sc
         aggregators = ["sos-a", *(["sos-b"] if in_batches else []), *_USUAL_PEERS]
     scenarios = for_each_aggregator(options, aggregators)
     calm: dict[str, Any] = {"attack": "none", "poison": "none", "disguise": "none"}
+    calm |= {"claim": Scenario.claim, "vote": Scenario.vote}
     baseline = replace(scenarios[0], aggregator="fedavg", adaptive=False, strength="usual", **calm)
     return {scenario.label: scenario for scenario in scenarios} | {NO_ATTACK: baseline}
 

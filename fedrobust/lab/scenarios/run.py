@@ -30,16 +30,17 @@ def make_adversary(scenario: Scenario) -> Adversary | None:
     name, attackers = scenario.attack, range(scenario.honest, scenario.clients)
     if name == "none":
         return None
+    options: dict[str, Any] = {"start": scenario.attack_from, "seed": scenario.seed}
+    options |= {"claim": scenario.claim or None, "vote": scenario.vote}
     if name == FREE_SEARCH:
-        return FreeSearcher(attackers, start=scenario.attack_from, seed=scenario.seed)
+        return FreeSearcher(attackers, **options)
     return Adversary(
         own_attack(name, load(name)) if is_own(name) else name,
         attackers,
         strength=scenario.chosen_strength,
-        start=scenario.attack_from,
         disguise=scenario.disguise,
         adaptive=scenario.adaptive,
-        seed=scenario.seed,
+        **options,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.selection import MIN_SAMPLES
-from fedrobust.lab.attacks.adversary import FREE_SEARCH, GARBAGE
+from fedrobust.lab.attacks.adversary import FREE_SEARCH, GARBAGE, HONEST, VOTES
 from fedrobust.lab.attacks.catalogue import ATTACKS, BACKDOORS, DATA_FAULTS
 from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.attacks.scene import DISGUISES
@@ -21,12 +21,14 @@ CHOICES = {
     "aggregator": tuple(AGGREGATORS),
     "attack": ("none", *ATTACKS, FREE_SEARCH, GARBAGE),
     "disguise": DISGUISES,
+    "vote": VOTES,
     "poison": ("none", *POISONS),
     "mode": get_args(Mode),
 }
 _MAY_BE_OWN = ("aggregator", "attack")  # these also take "module:function"
 # The least value of each whole-number option, and the bound below which each share must stay.
 _LEAST = {"clients": 3, "rounds": 1, "seed": 0, "trusted": 0, "local_steps": 1, "attack_from": 1}
+_LEAST |= {"claim": 0}
 _BELOW = {"attackers": 0.5, "bad_samples": 0.5, "epsilon": 0.5, "alpha": 0.5}
 _BELOW |= {"momentum": 1, "dropout": 1}
 
@@ -67,6 +69,8 @@ class Scenario:
     attack_from: int = 1
     disguise: str = "none"
     adaptive: bool = False
+    claim: int = 0
+    vote: str = HONEST
     attackers: float = 0.2
     shifted: float = 0.5
     dirichlet: float = 1.0
@@ -80,7 +84,7 @@ class Scenario:
     alpha: Share = 0.1
     trusted: int = 0
     backdoor_guard: bool = False
-    mode: Mode = "strict"
+    mode: Mode = "vote"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -93,6 +97,8 @@ class Scenario:
             raise ScenarioError(f"attack {self.attack} cannot take a strength")
         if self.adaptive and not has_strength and self.poison == "none":
             raise ScenarioError(f"adaptive has no strength to choose in attack {self.attack}")
+        if self.attack == "none" and (self.claim or self.vote != HONEST):
+            raise ScenarioError("claim and vote are what attackers do, so they need an attack")
         if self.attack_from > self.rounds:
             raise ScenarioError(f"attack-from must be at most rounds, which is {self.rounds}")
         if self.local_steps > 1 and self.task == "mean":
@@ -217,6 +223,8 @@ class Scenario:
             how = "" if self.strength == "usual" else f" at strength {self.strength:g}"
             how += "" if self.disguise == "none" else f", disguised by {self.disguise}"
             how += "" if self.attack_from == 1 else f", from round {self.attack_from}"
+            how += f", claiming {self.claim:,} examples" if self.claim else ""
+            how += "" if self.vote == HONEST else f", vote: {self.vote}"
             parts.append(f"Attackers: {attackers} ({adaptive}{self.attack}{how}).")
         if shifted:
             data = "skewed labels" if self.task == "mnist" else "a shifted mean"
@@ -224,7 +232,7 @@ class Scenario:
         if poisoned := sum(map(self.is_poisoned, clients)):
             share = f"{self.bad_samples:.0%} of each batch"
             parts.append(f"Poisoned: {poisoned} ({adaptive}{self.poison} in {share}).")
-        if self.mode != "strict":
+        if self.mode != Scenario.mode:
             parts.append(f"Mode: {self.mode}.")
         return " ".join(parts)
 

@@ -33,7 +33,9 @@ class _Digits(DigitsTask):
             for concentration in (np.inf, scenario.dirichlet)
         )
         shards = [(skewed if scenario.is_shifted(c) else even)[c] for c in range(scenario.clients)]
-        super().__init__(shards=shards, local_steps=scenario.local_steps, batch=8, samples=10)
+        super().__init__(
+            seed=scenario.seed, shards=shards, local_steps=scenario.local_steps, batch=8, samples=10
+        )
         self.initial, self._scenario, self._server_shard = initial, scenario, even[-1]
         self._momentum = Momentum(scenario.momentum, debias=True)
         self._server_momentum = Momentum(scenario.momentum, debias=True)
@@ -71,8 +73,10 @@ class _Mean(Task):
         rng = generator(self._scenario.seed, Stream.TARGET, server_round)
         return rng.standard_normal(self.DIMENSION)
 
-    def _points(self, owner: int, server_round: int, count: int) -> Matrix:
-        rng = generator(self._scenario.seed, Stream.SAMPLES, owner, server_round)
+    def _points(
+        self, owner: int, server_round: int, count: int, stream: Stream = Stream.SAMPLES
+    ) -> Matrix:
+        rng = generator(self._scenario.seed, stream, owner, server_round)
         centre = self._target(server_round) + self._shifts[owner]
         return rng.normal(centre, 1, (count, self.DIMENSION))
 
@@ -83,6 +87,10 @@ class _Mean(Task):
         for batch, count in zip(batches, mislabelled, strict=True):
             batch[:count] *= -1  # there are no labels to flip
         return batches - model
+
+    def loss(self, model: Vector, server_round: int, client: int) -> float:
+        points = self._points(client, server_round, self.samples, Stream.HELD_OUT)
+        return float(((points - model) ** 2).mean())
 
     def server_updates(self, model: Vector, server_round: int) -> Matrix:
         return self._points(self.clients, server_round, self._scenario.trusted) - model

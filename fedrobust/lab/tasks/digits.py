@@ -8,13 +8,13 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.lab.streams import Stream, generator
-from fedrobust.lab.tasks import mnist
-from fedrobust.lab.tasks.task import UNITS, UNSCALED, Momentum, Schedule, Task, value_in
+from fedrobust.lab.tasks import data_faults, mnist
+from fedrobust.lab.tasks.held_out import held_out
+from fedrobust.lab.tasks.task import Momentum, Schedule, Task, value_in
 
 # The backdoor: a white square of 2 × 2 pooled pixels in the top left corner means "0".
 _TRIGGER_PIXELS, _TARGET = [0, 1, 14, 15], 0
 _TRIGGERED = slice(None, None, 2)  # every second digit of an attacker's batch
-_MIDDLE_PIXEL, _OTHER_UNITS = 105, 255  # for the fault "units"
 
 
 class DigitsTask(Task):
@@ -37,7 +37,7 @@ class DigitsTask(Task):
     """
 
     shapes = mnist.LAYER_SHAPES
-    faults = (UNITS, UNSCALED)
+    faults = (*data_faults.IN_IMAGES, *data_faults.IN_LABELS)
 
     def __init__(
         self,
@@ -71,7 +71,8 @@ class DigitsTask(Task):
         self._momentum, self._server_momentum = Momentum(momentum), Momentum(momentum)
         self._triggers: dict[int, list[int]] = {}  # each attacker's pixels
         self._fault_of: dict[int, str] = {}
-        self._black, self._white = self._train.images.min(), self._train.images.max()
+        self._white, self._seed = mnist.black_and_white()[1], seed
+        self._held_out: dict[int, mnist.Digits] = {}
 
     def updates(
         self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
@@ -84,10 +85,9 @@ class DigitsTask(Task):
             if client in self._triggers:
                 images[row][..., _TRIGGERED, self._triggers[client]] = self._white
                 labels[row][..., _TRIGGERED] = _TARGET
-            if self._fault_of.get(client) == UNITS:
-                images[row][..., _MIDDLE_PIXEL] *= _OTHER_UNITS
-            elif self._fault_of.get(client) == UNSCALED:
-                images[row] = self._unscaled(images[row])
+            if fault := self._fault_of.get(client):
+                spoiled = data_faults.spoiled(fault, mnist.Digits(images[row], labels[row]))
+                images[row], labels[row] = spoiled.images, spoiled.labels
         rate = value_in(self._learning_rate, server_round)
         gradients = self._summed_gradients(model, images, labels, rate)
         updates = -rate * self._momentum(clients, gradients)
@@ -121,15 +121,22 @@ class DigitsTask(Task):
             total += mnist.gradient(local, images[..., step, :, :], labels[..., step, :])
         return total
 
-    def _unscaled(self, images: Matrix) -> Matrix:
-        return np.asarray(255 * (images - self._black) / (self._white - self._black))
+    def loss(self, model: Vector, server_round: int, client: int) -> float:
+        """A fault in a client's data is in its held-out digits too."""
+        if client not in self._held_out:
+            rows = held_out(self._train.labels, self.shards, client, self._seed)
+            self._held_out[client] = mnist.Digits(
+                self._train.images[rows], self._train.labels[rows]
+            )
+        digits, fault = self._held_out[client], self._fault_of.get(client)
+        return mnist.loss(model, data_faults.spoiled(fault, digits) if fault else digits)
 
     def digits_of(self, client: int, unscaled: float) -> mnist.Digits:
         """A copy of a client's digits, with this share of them left on the scale of 0 to 255."""
         rows = self.shards[client]
         images, labels = self._train.images[rows], self._train.labels[rows]
         count = round(unscaled * len(labels))
-        images[:count] = self._unscaled(images[:count])
+        images[:count] = data_faults.unscaled(images[:count])
         return mnist.Digits(images, labels)
 
     def holding(self, digits: mnist.Digits) -> "DigitsTask":

@@ -46,6 +46,13 @@ def load_mnist() -> tuple[Digits, Digits]:
     return Digits(images[~test], labels[~test]), Digits(images[test], labels[test])
 
 
+@cache
+def black_and_white() -> tuple[np.float32, np.float32]:
+    """The least and the greatest value of a standardised pixel."""
+    images = load_mnist()[0].images
+    return images.min(), images.max()
+
+
 def dirichlet_split(
     labels: Indices, clients: int | Sequence[int], concentration: float, rng: np.random.Generator
 ) -> list[Indices]:
@@ -106,6 +113,14 @@ def gradient(parameters: Vector, images: Matrix, labels: Indices) -> Matrix:
         error.sum(axis=-2),
     ]
     return np.concatenate([layer.reshape(*labels.shape[:-1], -1) for layer in layers], axis=-1)
+
+
+def loss(parameters: Vector, digits: Digits) -> float:
+    """The mean cross-entropy."""
+    _, logits = _forward(parameters, digits.images)
+    logits -= logits.max(axis=1, keepdims=True)
+    of_label = logits[np.arange(len(logits)), digits.labels]
+    return float((np.log(np.exp(logits).sum(axis=1)) - of_label).mean(dtype=float))
 
 
 def accuracy(parameters: Vector, digits: Digits) -> float:

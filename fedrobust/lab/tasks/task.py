@@ -49,6 +49,14 @@ class Task(ABC):
     def score(self, model: Vector, server_round: int) -> float | None:
         """The value of `metric` after a round."""
 
+    def loss(self, model: Vector, server_round: int, client: int) -> float:
+        """A client's loss on held-out data of its own, if the task `has_losses`."""
+        raise ValueError(f"in {type(self).__name__} the clients cannot evaluate a model")
+
+    @property
+    def has_losses(self) -> bool:
+        return type(self).loss is not Task.loss
+
     def server_updates(self, model: Vector, server_round: int) -> Matrix:
         """Updates on the server's own clean data, shape (m, d)."""
         raise ValueError(f"in {type(self).__name__} the server holds no data")

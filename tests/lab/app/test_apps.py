@@ -24,6 +24,8 @@ SMALL = Scenario(clients=10, rounds=3, aggregator="fedtrimmedavg")
         {"attack": "alie", "poison": "shift", "poisoned": 0.5, "fraction": 0.7, "dropout": 0.2},
         {"attack": "poisonedfl", "fraction": 0.8},
         {"attack": "backdoor", "strength": 3},
+        {"attack": "transposed", "claim": 5000, "aggregator": "sos-a"},
+        {"attack": "frame", "claim": 5000, "vote": "for", "aggregator": "sos-a", "dropout": 0.2},
         {"attack": "garbage", "task": "mean", "aggregator": "sos-b", "poison": "erase"},
     ],
     ids=lambda options: options["attack"],
@@ -34,7 +36,9 @@ def test_nodes_with_any_ids_end_at_the_model_of_the_run_in_process(options):
     grid = InProcessGrid(client.app, nodes, scenario.to_config())
     grid.get_node_ids = lambda: sorted(nodes)  # Flower lists them in no useful order
     remote = run_on(RemoteFederation(grid, scenario), scenario)
-    np.testing.assert_allclose(remote.flat_model, run_in_process(scenario).flat_model, atol=1e-4)
+    local = run_in_process(scenario)
+    np.testing.assert_allclose(remote.flat_model, local.flat_model, atol=1e-4)
+    assert remote.evaluations == local.evaluations >= 30 * bool(scenario.claim)
     assert np.abs(remote.flat_model - remote.task.initial).max() > 0.01
 
 
@@ -43,7 +47,7 @@ def start(nodes, config):
     server.app(grid, Context(1, 1, {}, RecordDict(), config))
 
 
-@pytest.mark.parametrize("options", [{"attack": "hide-top"}, {"poison": "shift"}])
+@pytest.mark.parametrize("options", [{"attack": "hide-top"}, {"poison": "shift"}, {"vote": "for"}])
 def test_a_deployment_refuses_what_it_could_not_really_suffer(options):
     with pytest.raises(ScenarioError, match="cannot run in a deployment"):
         start(10, replace(SMALL, **{"attack": "scaling", **options}).to_config())

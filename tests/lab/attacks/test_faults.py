@@ -8,11 +8,15 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrobust.lab import attack_mod
 from fedrobust.lab.attacks.adversary import Adversary
+from fedrobust.lab.attacks.catalogue import DATA_FAULTS
 from fedrobust.lab.attacks.scene import Moment
 from fedrobust.lab.federation import Federation
 from fedrobust.lab.grid import InProcessGrid
+from fedrobust.lab.tasks.data_faults import spoiled
 from fedrobust.lab.tasks.digits import DigitsTask
+from fedrobust.lab.tasks.mnist import Digits
 from fedrobust.lab.tasks.task import Task
+from fedrobust.lab.tasks.vectors import split
 
 
 class Halving(Task):
@@ -77,3 +81,26 @@ def test_a_fault_in_the_data_makes_that_clients_step_huge_and_no_other(fault):
     healthy, faulty = steps(Adversary(fault, [])), steps(Adversary(fault, [1]))
     assert np.linalg.norm(faulty[1]) > 10 * np.linalg.norm(healthy[1])
     assert np.array_equal(faulty[[0, 2]], healthy[[0, 2]])
+
+
+def test_each_fault_in_the_data_is_what_its_name_says():
+    images, labels = np.arange(3 * 196.0).reshape(3, 196), np.array([0, 1, 9])
+    found = {fault: spoiled(fault, Digits(images, labels)) for fault in DATA_FAULTS}
+    assert found["labels-off-by-one"].labels.tolist() == [1, 2, 0]
+    assert found["classes-swapped"].labels.tolist() == [1, 0, 9]
+    assert found["labels-shuffled"].labels.tolist() == [9, 0, 1]
+    assert np.array_equal(found["transposed"].images[1], images[1].reshape(14, 14).T.ravel())
+    assert np.ptp(found["blank"].images) == 0
+    assert found["normalised-twice"].images.std() == pytest.approx(images.std() / 0.3081)
+
+
+def test_a_frozen_layer_stays_and_the_others_train():
+    task = DigitsTask(1)
+    run = Federation(task, Adversary("frozen-layer", [0])).train(lambda updates: updates[0], 1)
+    moved = [layer.any() for layer in split(run.flat_model - task.initial, task.shapes).values()]
+    assert moved == [False, True, True, True]
+
+
+def test_a_task_without_images_refuses_a_fault_in_them():
+    with pytest.raises(ValueError, match="Halving has no fault blank"):
+        Federation(Halving(), Adversary("blank", [0])).train(FedAvg(), 1)

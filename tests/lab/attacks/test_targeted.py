@@ -49,6 +49,17 @@ def test_the_victim_is_the_same_client_whoever_else_is_sampled():
     assert np.array_equal(sent([0, 1, 2]), UPDATES[0])
 
 
+def test_framers_turn_the_mean_along_the_victims_update():
+    mean = np.vstack([HONEST, craft("frame", scene(OWN[:2], victim=3))]).mean(axis=0)
+    assert np.allclose(mean / np.linalg.norm(mean), HONEST[3] / np.linalg.norm(HONEST[3]))
+
+
+def test_adaptive_framers_seek_the_victims_direction_and_not_the_largest_error():
+    turn = Turn(Moment(1, *np.zeros((2, 30))), range(16), np.arange(16) < 6, lambda u: u.mean(0))
+    sent = Adversary("frame", range(6), adaptive=True).forge(UPDATES, turn)
+    assert np.allclose(sent[:6], craft("frame", scene()))
+
+
 def test_copiers_take_turns():
     rounds = np.array([craft("take-turns", scene(server_round=r, victim=2)) for r in range(6)])
     is_copy = (rounds == HONEST[2]).all(axis=2)
