@@ -123,7 +123,7 @@ class Defence(Reporting):
             node: [each if isinstance(each, Mapping) else {} for each in (reply, told.get(node))]
             for node, reply in replies.items()
         }
-        refused = oversized(parts, len(sent))
+        refused = oversized(parts, sent)
         for node, reply in replies.items():
             (name,) = node_set([node], "replies")
             if node in refused:

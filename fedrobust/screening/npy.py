@@ -99,13 +99,18 @@ def _header(data: bytes | memoryview) -> _Header:
     return header
 
 
+def stored(array: object) -> bytes | memoryview | None:
+    """The bytes of a serialised array, with no copy even if `spool_dir` has put them on disk."""
+    data = array if isinstance(array, bytes) else getattr(array, "mapped", None)
+    data = getattr(array, "data", None) if data is None else data
+    return data if isinstance(data, (bytes, memoryview)) else None
+
+
 def view(array: Described | bytes | Layer) -> Layer:
     """Read-only view of an array, serialised or not. Raises `Malformed` unless it is sound."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, (np.ndarray, np.generic)):
         return _view_in_memory(np.asarray(array))
-    data = array if isinstance(array, bytes) else getattr(array, "mapped", None)  # by `spool_dir`
-    data = getattr(array, "data", None) if data is None else data
-    if not isinstance(data, bytes | memoryview):
+    if (data := stored(array)) is None:
         raise Malformed("holds no bytes")
     header = _header(data)
     # Arrays that Flower converts from legacy `Parameters` leave their description empty.

@@ -1,56 +1,94 @@
 """What is done to an upload before its layers are compared: size it up, join it, decode it."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from statistics import median_low
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.text import quote
 from fedrobust.screening.inbox import Inbox
-from fedrobust.screening.npy import Malformed, Model, view_model
+from fedrobust.screening.npy import Malformed, Model, stored, view_model
 from fedrobust.screening.samples import copied_model
 from fedrobust.screening.settings import Decode
 
 Records: TypeAlias = Collection[Collection[Any]]  # a reply's arrays, metrics and so on, unread
 
-OVERSIZED = "sent far more layers, records, metrics or characters in names than is usual"
+OVERSIZED = "sent far more layers, records, metrics, characters in names or repeats than is usual"
 
-# Sizes are counted in keys, each of which takes some microseconds to check.
-_ALWAYS_READ = 2000
-_MOST_TIMES = 10  # the median reply, or the model: sites differ in their number of cases
+# Each key takes some microseconds to check. A reply may have this many, or `MOST_TIMES` as many as
+# the model or the median reply, since sites differ in their number of cases.
+_ALWAYS_READ, MOST_TIMES = 2000, 10
 _ENTRIES_PER_KEY = 100  # list entries, or characters of a name, that take about as long
+ENTRY_BYTES = 100  # bytes of an array that cost about as much as one such entry
+
+# Flower uploads equal records, arrays and parts of arrays once, so a few bytes can stand for
+# terabytes. Honest replies repeat too: tied weights and records of zeros by a few models, and the
+# frozen layers of a batch by a multiple of what is not frozen.
+_FREE_REPEATS, _MODEL_REPEATS, _UPLOAD_REPEATS = 2**26, 16, 32
 
 _FURTHER = re.compile(r"\[(.*?)\] (.*)", re.DOTALL)
 
 
-def oversized(replies: Mapping[NodeId, Records], layers: int) -> set[NodeId]:
-    """The replies that would slow the round down, found without reading them to their end.
+class Size(NamedTuple):
+    """What a reply costs to read, if each reference to a shared object is followed."""
 
-    `layers` is the number that the global model has.
-    """
-    limit, over = max(_ALWAYS_READ, _MOST_TIMES * layers), list(replies)
-    sizes: dict[NodeId, int] = {}
-    while over:
-        sizes |= {node: _size(replies[node], limit) for node in over}
-        over = [node for node in over if sizes[node] > limit]
-        if not over or (allowed := _MOST_TIMES * median_low(sizes.values())) <= limit:
-            break
-        limit = allowed
-    return set(over)
+    keys: int
+    uploaded: int  # bytes, of each object once
+    repeated: int  # bytes, of all further references
 
 
-def _size(records: Records, limit: int) -> int:
-    """Exact up to `limit`, and beyond it only some number that is larger."""
-    if (keys := len(records)) > limit or (keys := keys + sum(map(len, records))) > limit:
-        return keys
-    entries = 0
+def size_of(records: Records) -> Size:
+    """Reads each record once, however many names it has, and copies nothing."""
+    references = Counter(map(id, records))
+    entries = repeated_entries = total = 0
+    buffers: dict[int, int] = {}  # their lengths, by identity
     for record in records:
-        for key, value in record.items() if isinstance(record, Mapping) else ():
-            entries += len(key) if isinstance(key, str) else 0
-            entries += len(value) if isinstance(value, list) else 0
-    return keys + entries // _ENTRIES_PER_KEY
+        if not (times := references.pop(id(record), 0)):
+            continue
+        own, values = _ENTRIES_PER_KEY * (1 + len(record)), record
+        if isinstance(record, Mapping):
+            own += sum([len(key) for key in record if isinstance(key, str)])
+            values = record.values()
+        for value in values:
+            if isinstance(value, list):
+                own += len(value)
+            elif isinstance(value, np.ndarray):
+                total += times * value.nbytes
+                while isinstance(value.base, np.ndarray):  # a view, which may be a broadcast
+                    value = value.base
+                buffers[id(value)] = value.nbytes
+            elif not isinstance(value, (int, float, np.generic)) and (data := stored(value)):
+                total += times * len(data)
+                buffers[id(data)] = len(data)
+        entries += times * own
+        repeated_entries += (times - 1) * own
+    uploaded = sum(buffers.values())
+    repeated = max(total - uploaded, 0) + ENTRY_BYTES * repeated_entries
+    return Size(entries // _ENTRIES_PER_KEY, uploaded, repeated)
+
+
+def repeats_too_much(reply: Size, model: Size) -> bool:
+    """Whether a small upload stands for a large reply. No other reply can raise this limit."""
+    model_bytes = model.uploaded + model.repeated + model.keys * _ENTRIES_PER_KEY * ENTRY_BYTES
+    limit = _FREE_REPEATS + _MODEL_REPEATS * model_bytes + _UPLOAD_REPEATS * reply.uploaded
+    return reply.repeated > limit
+
+
+def oversized(replies: Mapping[NodeId, Records], model: Model | None) -> set[NodeId]:
+    """The replies that would slow the round down or fill the memory. `model` is what was sent."""
+    sizes, sent = {node: size_of(each) for node, each in replies.items()}, size_of([model or {}])
+    usual = max(sent.keys, median_low([size.keys for size in sizes.values()] or [0]))
+    most_keys = max(_ALWAYS_READ, MOST_TIMES * usual)
+    return {
+        node
+        for node, size in sizes.items()
+        if size.keys > most_keys or repeats_too_much(size, sent)
+    }
 
 
 def join(records: Mapping[str, Mapping[str, Any]], main: str | None) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Senders, undecodable replies and names, through Flower's own grid and handlers."""
 
-import json
 import threading
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,12 +9,11 @@ import pytest
 
 pytest.importorskip("flwr", "1.42", reason="these tests wire up that release's internals")
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.server import Server, ServerConfig, SimpleClientManager
 from flwr.server.compat import start_grid
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
-from flwr.supercore.inflatable.inflatable_object import add_header_to_object_body
 from flwr.superlink.grid import InMemoryGrid
 
 import fedrobust
@@ -133,33 +132,16 @@ def test_a_false_id_is_held_against_its_sender_alone(make, connect, whose):
     assert [node for node, each in summary.items() if each.verdict == "suspect"] == [sender]
 
 
-class Repeating(Array):
-    """One chunk of 100 kB, to be repeated 100,000 times."""
-
-    def deflate(self):
-        body = {"dtype": "", "shape": [], "stype": "", "arraychunk_ids": [0] * 100_000}
-        return add_header_to_object_body(json.dumps(body).encode(), self)
-
-
-Repeating.__qualname__ = "Array"
-
-
 def holding(value):
     arrays = ArrayRecord()
     vars(arrays)["_data"]["w"] = value
     return arrays
 
 
-@pytest.mark.parametrize(
-    ("connect", "value"),
-    [
-        (grid_of, MetricRecord({"x": 1})),
-        (PublicGrid, MetricRecord({"x": 1})),
-        (grid_of, Repeating(np.zeros(100_000, np.uint8))),
-    ],
-)
-def test_an_undecodable_reply_is_set_aside(make, connect, value):
-    link, strategy = federation(lambda _, message: reply_with(message, holding(value))), make()
+@either_grid
+def test_an_undecodable_reply_is_set_aside(make, connect):
+    wrong = holding(MetricRecord({"x": 1}))
+    link, strategy = federation(lambda _, message: reply_with(message, wrong)), make()
     assert is_halved(strategy.start(connect(link), record(MODEL), 4), times=4)
     report = strategy.reports[1]
     assert report.weights.keys() == set(link.nodes[1:])
@@ -192,6 +174,64 @@ def test_a_slow_upload_is_waited_for():
     strategy.start(grid_of(link), record(MODEL), 1)
     assert strategy.reports[1].weights.keys() == set(link.nodes)
     assert not link.state.object_store.store
+
+
+DEEP = {str(index): np.full(2, index + 1.0) for index in range(60)}
+
+
+def slowed(link, wait):
+    handle = link.handle
+
+    def slowly(name, request):
+        wait()
+        return handle(name, request)
+
+    link.handle = slowly
+    return link
+
+
+@pytest.mark.parametrize("start", [DEEP, {}], ids=["model", "placeholder"])
+@pytest.mark.parametrize("seconds", [0.012, 0.5])
+def test_complete_replies_outlast_the_timeout_and_unfinished_ones_do_not(
+    monkeypatch, start, seconds
+):
+    now = [0.0]
+
+    def sleep(seconds):
+        now[0] += seconds
+
+    def answer(message):
+        node = message.metadata.dst_node_id
+        reply = reply_with(message, record(halving(node, DEEP).layers))
+        if node in link.nodes[:6]:
+            return reply
+        link.upload(message, reply, slice(1) if node == link.nodes[6] else slice(-1, None))
+
+    monkeypatch.setattr(receiving, "time", SimpleNamespace(monotonic=lambda: now[0], sleep=sleep))
+    link, strategy = (
+        slowed(SuperLink(answer, NAMES), lambda: sleep(seconds)),
+        FedRobust(**ONLY_TRAINING),
+    )
+    strategy.start(grid_of(link), record(start), 1, timeout=2)
+    assert strategy.reports[1].weights.keys() == set(link.nodes[:6])
+    assert all("did not finish" in strategy.reports[1].rejected[node] for node in link.nodes[6:])
+    assert link.requests["PullObject"] < 8 * 130
+
+
+def test_a_public_grids_slow_pulls_outlast_the_timeout_too(monkeypatch):
+    monkeypatch.setattr(receiving, "_TURN", 0.05)
+    link, strategy = SuperLink(honest, NAMES), FedRobust(**ONLY_TRAINING)
+    grid, lock = PublicGrid(link), threading.Lock()
+
+    def pull_messages(ids):
+        with lock:
+            replies = grid.grid.pull_messages(ids)
+        time.sleep(0.25)
+        return replies
+
+    grid.pull_messages = pull_messages
+    strategy.start(grid, record(MODEL), 1, timeout=0.01)
+    assert strategy.reports[1].weights.keys() == set(link.nodes)
 
 
 def test_a_reply_of_many_parts_lets_later_ones_pass(monkeypatch):

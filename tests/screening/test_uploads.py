@@ -280,15 +280,9 @@ def test_so_is_one_with_a_long_name_for_a_record():
     assert strategy.reports[1].rejected == {ODD: OVERSIZED}
 
 
-def test_junk_is_not_read_and_a_size_that_is_usual_is_no_junk():
-    class Unread(dict):
-        def __len__(self):
-            return 200_000
-
-        def items(self):
-            raise AssertionError("it was read")
-
-    small, large = [{"a": 1}], [{"cases": [0.5] * 10**6}]
-    assert oversized({1: small, 2: [Unread()]}, 1) == {2}
-    assert oversized({1: large, 2: large, 3: small, 4: [Unread()]}, 1) == {4}
-    assert oversized({1: [], 2: [], 3: [range(5000)]}, 5000) == set()
+def test_a_size_that_is_usual_is_no_junk():
+    small, large, junk = [{"a": 1}], [{"cases": [0.5] * 10**6}], [range(200_000)]
+    assert oversized({1: small, 2: large}, MODEL) == {2}
+    assert oversized({1: large, 2: large, 3: small, 4: junk}, MODEL) == {4}
+    deep = dict.fromkeys(map(str, range(5000)), np.ones(1))
+    assert oversized({1: [], 2: [], 3: [deep]}, deep) == set()

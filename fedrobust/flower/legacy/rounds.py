@@ -174,7 +174,7 @@ def _read(defended: Defended, results: Sequence[ClientResult], failures: Failure
     inbox = Inbox(COUNT, True, getattr(defended._fedrobust_core, "accept_failures", True))
     failed = list(failures)
     parts = [(tensors_of(getattr(each, "parameters", None)), _metrics(each)) for _, each in results]
-    refused = oversized(dict(enumerate(parts)), len(defended._defence.current or ()))
+    refused = oversized(dict(enumerate(parts)), defended._defence.current)
     for index, (proxy, result) in enumerate(results):
         if result.status.code != Code.OK:
             failed.append((proxy, result))

@@ -10,6 +10,7 @@ from flwr.server.criterion import Criterion
 
 from fedrobust.defence.engine import Engine
 from fedrobust.flower.bases import Defended, Hook, track
+from fedrobust.flower.message.receiving import receive_for
 from fedrobust.flower.records import by_position, node_of
 from fedrobust.flower.run import Phase, Run, Sample, wait_for_nodes
 from fedrobust.screening.npy import view_if_sound
@@ -85,6 +86,8 @@ class EligibleClients(ClientManager):
         # Under `flwr run` each proxy holds the grid, which knows the registered names.
         grid = getattr(next(iter(clients.values()), None), "grid", None)
         self._run.note_connected([node_of(each) for each in clients.values()], grid)
+        for proxy in clients.values():
+            receive_for(proxy)
         return clients
 
     def wait(self, minimum: int) -> int:

@@ -160,7 +160,7 @@ class _Replies:
 
     def _read(self, defence: Engine) -> None:
         contents = {node: each.content.values() for node, each in self.messages.items()}
-        refused = oversized(contents, len(defence.current or ()))
+        refused = oversized(contents, defence.current)
         arrays: dict[NodeId, dict[str, Any]] = {}
         metrics: dict[NodeId, dict[str, object]] = {}
         for node, message in self.messages.items():

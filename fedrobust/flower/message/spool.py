@@ -66,13 +66,13 @@ class Spool:
         if not reply.has_content():
             return reply
         records = {k: each for k, each in reply.content.items() if isinstance(each, ArrayRecord)}
-        # By identity: one uploaded array can stand under any number of keys.
-        arrays = {id(array): array for record in records.values() for array in record.values()}
-        views = dict(zip(arrays, self._write([each.data for each in arrays.values()]), strict=True))
+        # By identity: tied layers are different `Array`s around the same bytes.
+        parts = {id(each.data): each.data for one in records.values() for each in one.values()}
+        views = dict(zip(parts, self._write(list(parts.values())), strict=True))
         content = RecordDict(dict(reply.content))
         for name, record in records.items():
             content[name] = spooled = ArrayRecord()  # whose constructor would read the data
-            spooled.update({key: _Spooled(each, views[id(each)]) for key, each in record.items()})
+            spooled.update({k: _Spooled(v, views[id(v.data)]) for k, v in record.items()})
         kept = copy.copy(reply)
         kept.content = content
         return kept
