@@ -140,6 +140,7 @@ class Engine:
         further = join(self.records, None)
         inputs = (self.current or {}, self.settings, self.state, trusted, vouched, excluded, names)
         aggregate, report, changes = run_round(Round(server_round, inbox, *inputs, further))
+        report = evaluation.after_training(self, report, aggregate and aggregate.tally)
         scales = {sys.intern(key): scale for key, scale in report.scales.items()}
         self.last_round = server_round
         self.reports.pop(server_round, None)

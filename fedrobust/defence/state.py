@@ -42,6 +42,7 @@ class State:
     nodes: dict[NodeId, NodeState] = field(default_factory=dict)
     rounds: int = 0  # that were measured
     evaluations: dict[NodeId, Any] = field(default_factory=dict)  # see `evaluation.py`
+    attendance: dict[NodeId, Any] = field(default_factory=dict)  # likewise
     said: list[str] = field(default_factory=list)  # the advice that is given only once
 
     # The probe: see `probe.py`.

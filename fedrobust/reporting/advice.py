@@ -1,77 +1,63 @@
 """What the operator can do about the nodes that do not contribute, or that have a finding."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
-from fedrobust.reporting import signs
+from fedrobust.reporting import evaluations
+from fedrobust.reporting.attendance import Absence
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.roster import Part, Roster
+from fedrobust.reporting.signs import SIGNS
 from fedrobust.reporting.text import some
 
-_FORGED = (
-    "Its replies do not look like the result of training. Ask what code the site runs, and whether "
-    "it alone adds noise, compresses its updates or resends an old reply."
-)
-# By finding, and for a node without one by the reason for its absence.
-_CHECKS = {
-    signs.AT_ODDS: (
-        "Have the site check its labels first. From here, wrong labels look just like rare data, "
-        "and vouching for them can ruin the model. If they are wrong, exclude the site until they "
-        "are mended. Only if they are right, and it lacks weight, vouch for it."
-    ),
-    signs.IGNORES_MODEL: (
-        "Check that the client loads the weights that it is sent before it trains, and that no "
-        "stale checkpoint overwrites them. A learning rate far above the others' can look the same."
-    ),
-    signs.HUGE_STEP: (
-        "Check the units and the standardisation of the site's inputs, then its learning rate and "
-        "its number of local steps."
-    ),
-    signs.REVERSED: (
-        "Check that the client does not subtract its update the wrong way round, or send a "
-        "gradient for a step. If it does neither, take this for an attack."
-    ),
-    signs.LOCKSTEP: (
-        "Lockstep accuses nobody: a copy cannot be told from its original, so do not exclude a "
-        "node for it. Check whether these nodes share their data, their seed or their operator."
-    ),
-    signs.UNCHANGED: "Check that the client has data, trains, and sends the trained weights.",
-    signs.STOPPED: "That is harmless if the site stops early on purpose. If not, read its log.",
-    signs.UNUSABLE: "Check that the client has the same model as the others, and has not diverged.",
-    signs.FALSE_ID: "Flower's own client never does that. Find out what code the site runs.",
+_ANY_FINDING = "read the evidence above, and ask the site what code it runs"
+_ABSENCES = {
     "low-weight": (
-        "A low weight is no accusation: rare data earns one, and so can another site's fault. But "
-        "so do wrong labels or units, so have the site check those, above all if its gain is lower "
-        "or its loss higher than the others'. Only if they are right, vouch for it, or set "
-        'mode="lenient" if you know all your nodes.'
+        "a low weight is no accusation: rare data earns one, and so can another site's fault. But "
+        "so do wrong labels, such as two classes swapped, and wrong inputs, such as blank, "
+        "transposed or twice-normalised ones. Have the site check its labels and its inputs. "
+        "Vouch for it only if both are right, since that also restores any fault"
     ),
-    "set-aside": "Read the reason, and the node's own log.",
-    "silent": "Read the node's log. If it is only slow, lengthen the round's timeout.",
-    "gone": "Check that the node is running and can reach the SuperLink.",
-    "excluded": "To take it back once it is mended, remove it from excluded.",
+    "set-aside": "read the reason above, and the node's own log",
+    "silent": "read the node's log. If it is only slow, lengthen the round's timeout",
+    "gone": "check that the node is running and can reach the SuperLink",
+    "excluded": "to take it back once it is mended, remove it from excluded",
 }
+_OUTVOTED = (
+    "it claims far more examples than the others, but they did not find the model better when it "
+    "counted in full. That is common once training has converged, or if its data differs from "
+    "theirs. Wrong labels, wrong inputs and a false claim look the same, so rule those out before "
+    "you vouch for it"
+)
 _SUSPECTS = (
-    "A suspect is still asked, so it can clear itself once it is mended. If its site cannot "
-    "explain the evidence, add that node to excluded, or revoke its key at the SuperLink."
+    "A suspect is left out of the model but still asked, so it can clear itself once it is mended. "
+    "Exclude it only if its site cannot explain the evidence: an excluded node cannot clear "
+    "itself, and the model loses its data."
 )
 _OBSERVING = (
-    "In this mode a faulty node stays in the model. To keep its fault out, go on to "
-    'mode="lenient" or "strict".'
+    'In this mode a faulty node stays in the model. To keep its fault out, remove mode="observe".'
 )
 
 
 def node_advice(roster: Roster, parts: Mapping[NodeId, Part]) -> Iterator[str]:
     """A paragraph for each kind of trouble, which begins with the nodes that have it."""
-    troubled, has_suspects = defaultdict(list), False
+    large = {node for report in roster.reports if report.vote for node in report.vote.large}
+    active = {node: roster.summaries[node] for node in parts if node not in roster.excluded}
+    troubled = defaultdict(list)
     for node, part in parts.items():
-        summary = None if part.absence == "excluded" else roster.summaries[node]
-        has_suspects |= summary is not None and summary.verdict == "suspect"
-        troubles = summary.findings[:2] if summary and summary.findings else [part.absence]
-        for check in dict.fromkeys(_CHECKS.get(each, _FORGED) for each in troubles if each):
+        findings = active[node].findings if node in active else ()
+        for check in dict.fromkeys(_checks(findings, part.absence, node in large)):
             troubled[check].append(roster.name(node))
     for check, names in troubled.items():
-        yield f"{some(names, 3)}: {check}"
-    if has_suspects:
-        yield _SUSPECTS
-    if has_suspects and roster.reports[-1].mode == "observe":
-        yield _OBSERVING
+        yield f"{some(names, 3)}: {check[0].upper()}{check[1:]}."
+    if any(summary.verdict == "suspect" for summary in active.values()):
+        yield _OBSERVING if roster.reports[-1].mode == "observe" else _SUSPECTS
+
+
+def _checks(findings: Sequence[str], absence: Absence | None, is_large: bool) -> Iterator[str]:
+    """For a node's two gravest findings in training, or else its absence; then its evaluation."""
+    in_training = [SIGNS[each].check or _ANY_FINDING for each in findings if each in SIGNS]
+    yield from in_training[:2]
+    if absence is not None and not in_training:
+        yield _OUTVOTED if is_large and absence == "low-weight" else _ABSENCES[absence]
+    yield from (evaluations.CHECKS[each] for each in findings if each in evaluations.CHECKS)

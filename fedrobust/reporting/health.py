@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedrobust.reporting.report import Metrics, RoundReport
-from fedrobust.reporting.roster import RECENT, Roster
+from fedrobust.reporting.attendance import RECENT
+from fedrobust.reporting.report import Evaluation, Metrics, RoundReport
+from fedrobust.reporting.roster import Roster
 from fedrobust.reporting.text import counted, guarantee, some
 
 _MANY_MISSING = 0.25  # share of the requests that fail or go unanswered
@@ -27,7 +28,14 @@ class Trouble:
 def troubles(roster: Roster) -> Iterator[Trouble]:
     """What is wrong at the end of a run of at least one round. A healthy run yields nothing."""
     recent = roster.reports[-RECENT:]
-    lately = "the last round" if len(recent) == 1 else f"the last {len(recent)} rounds"
+    lately = _last(len(recent), "round")
+    if undefended := [report for report in recent if report.undefended]:
+        yield Trouble(
+            f"No attacker could have been found in {len(undefended)} of {lately}: "
+            f"{undefended[-1].undefended}.",
+            "The defence needs at least three nodes a round, and must see each node's own update. "
+            "Secure aggregation hides those, so choose between it and the defence.",
+        )
     active = [each for node, each in roster.summaries.items() if node not in roster.excluded]
     suspects = sum(each.verdict == "suspect" for each in active)
     epsilon = next((_tolerated(report) for report in reversed(recent) if report.weights), None)
@@ -36,7 +44,7 @@ def troubles(roster: Roster) -> Iterator[Trouble]:
         yield Trouble(
             f"The suspects are {suspects / len(active):.0%} of the nodes, but the bound on the "
             f"error assumes at most {epsilon:.0%} attackers.",
-            'Until the suspects are mended or excluded, raise epsilon or set it to "auto".',
+            "Check the suspects' sites. If so many nodes do attack, raise epsilon to their share.",
         )
     if skipped := [report for report in recent if report.skipped]:
         yield Trouble(
@@ -50,18 +58,36 @@ def troubles(roster: Roster) -> Iterator[Trouble]:
             f"{counted(missing, 'request')} failed or went unanswered in {lately}.",
             "Read the logs of the nodes that fail, and give slow nodes a longer timeout.",
         )
-    alarms = sum(report.suggested_epsilon is not None for report in recent)
+    alarms = sum(report.suggested_epsilon is not None for report in recent if not report.vote)
     if is_strict and 2 * alarms > len(recent):
         yield Trouble(
-            f"More nodes stood apart than ε allows in {alarms} of {lately}.",
-            'If the nodes that stand apart may be attackers, raise epsilon or set it to "auto". '
-            "Very different data has the same effect, and needs no change.",
+            f"More nodes stood apart from the rest than epsilon allows in {alarms} of {lately}.",
+            "Sites that differ much in size or in data stand apart too, and a higher epsilon then "
+            "only makes the model worse. Raise it only if you think that so many nodes attack.",
         )
     if failed := sum(report.verified is False for report in recent):
         yield Trouble(
             f"The aggregate failed the test on your trusted samples in {failed} of {lately}.",
             "Check that the trusted samples resemble the nodes' data. If they do, there may be "
             "more attackers than epsilon allows.",
+        )
+    yield from _failed_evaluations(roster.evaluations[-RECENT:])
+
+
+def _last(count: int, noun: str) -> str:
+    return f"the last {noun}" if count == 1 else f"the last {count} {noun}s"
+
+
+def _failed_evaluations(recent: Sequence[Evaluation]) -> Iterator[Trouble]:
+    # Earlier releases did not say why a round had no result.
+    if failed := [each for each in recent if each.skipped or (each.rejected and not each.metrics)]:
+        last = failed[-1]
+        cause = next(iter(last.rejected.values()), last.unnamed_error or "did not answer")
+        yield Trouble(
+            f"The nodes' evaluation gave no result in {len(failed)} of "
+            f"{_last(len(recent), 'attempt')}. In round {last.server_round}, one node: {cause}.",
+            "When most nodes fail to evaluate at once, the cause is likely in the code that they "
+            "share, or in a model that has diverged. Read the log of one of them.",
         )
 
 
@@ -82,9 +108,11 @@ def divergence(evaluations: Mapping[int, Metrics]) -> Iterator[Trouble]:
         )
 
 
-def tolerates_nobody(report: RoundReport) -> bool:
-    """Whether the round's certificate takes every reply for honest, and so says nothing."""
-    return report.certificate is not None and report.certificate.honest == len(report.weights)
+def is_defenceless(report: RoundReport) -> bool:
+    """Whether a round had no defence, or its certificate takes every reply for honest."""
+    certificate = report.certificate
+    trusts_all = certificate is not None and certificate.honest == len(report.weights)
+    return trusts_all or report.undefended is not None
 
 
 def bounds(reports: Iterable[RoundReport]) -> dict[int, float]:
@@ -92,29 +120,39 @@ def bounds(reports: Iterable[RoundReport]) -> dict[int, float]:
     return {
         report.server_round: report.certificate.ratio
         for report in reports
-        if report.certificate is not None and not tolerates_nobody(report)
+        if report.certificate is not None and not is_defenceless(report)
     }
 
 
 def proof(reports: Sequence[RoundReport]) -> str:
-    """What the certificates promise, in a few sentences."""
-    ratios, sentences = bounds(reports), []
-    if defenceless := [report.server_round for report in reports if tolerates_nobody(report)]:
-        why = "since ε of so few replies is less than one"
-        if not ratios:
-            return f"The rounds tolerate no attacker, {why}."
-        sentences.append(f"No attacker is tolerated in round {some(defenceless)}, {why}.")
+    """What the certificates and the votes promise, in a few sentences."""
+    elected = [each for each in reports if each.vote and each.vote.applied == "offer"]
+    rest = [each for each in reports if not (each.vote and each.vote.applied == "offer")]
+    ratios, sentences = bounds(rest), []
+    if defenceless := [report.server_round for report in rest if is_defenceless(report)]:
+        if not ratios and not elected:
+            return "The rounds tolerate no attacker, so nothing is proved."
+        sentences.append(f"No attacker is tolerated in round {some(defenceless)}.")
+    if elected:
+        sentences.append(
+            f"In {counted(len(elected), 'round')} the nodes voted for a model that gives the large "
+            "sites more weight, so at least half of the honest nodes found it better."
+        )
     finite = [ratio for ratio in ratios.values() if math.isfinite(ratio)]
     if not finite:
-        return " ".join([*sentences, "No round has a recorded bound on its error."])
+        return " ".join(sentences) or "No round has a recorded bound on its error."
     if unproven := [number for number, ratio in ratios.items() if not math.isfinite(ratio)]:
         sentences.append(f"No bound on the error is proven for round {some(unproven)}.")
-    opening = "In the others" if sentences else "In every round that updated the model"
-    promise = f"{opening}, {guarantee(max(finite))}, if at most ε of the replies were attacks."
-    return " ".join([*sentences, promise])
+    opening = "In the other rounds" if sentences else "In every round that updated the model"
+    sentences.append(
+        f"{opening}, {guarantee(max(finite))}, unless more nodes attacked than epsilon allows. "
+        "The error is the distance from the mean of the honest nodes' updates, and the spread is "
+        "how much those differ."
+    )
+    return " ".join(sentences)
 
 
-def warnings_of(reports: Sequence[RoundReport]) -> list[str]:
+def warnings_of(roster: Roster) -> list[str]:
     """Each kind of warning once, the latest first."""
 
     def said(report: RoundReport) -> Iterator[str]:
@@ -128,7 +166,12 @@ def warnings_of(reports: Sequence[RoundReport]) -> list[str]:
             yield f"lifted entries of {len(report.mended)} non-negative layers to their floor"
         yield from report.notes
 
-    return _merged((report.server_round, text) for report in reports for text in said(report))
+    warnings = [(each.server_round, text) for each in roster.reports for text in said(each)]
+    for each in roster.evaluations:
+        missing = len(each.rejected) + len(each.silent)
+        texts = [*each.notes, *[f"{missing} of the nodes failed to evaluate"] * bool(missing)]
+        warnings += [(each.server_round, text) for text in texts]
+    return _merged(warnings)
 
 
 def memory_changes(reports: Sequence[RoundReport]) -> list[str]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from fedrobust.estimation.certificate import Certificate
 from fedrobust.reporting.files import locked, private, replacing
-from fedrobust.reporting.report import Metrics, NodeId, RoundReport, node_id
+from fedrobust.reporting.report import Evaluation, Metrics, NodeId, RoundReport, Vote, node_id
 from fedrobust.reporting.text import quote, some
 
 Line: TypeAlias = dict[str, Any]
@@ -26,6 +26,8 @@ VERSION = 1
 AUDIT = "audit"  # the kind of an audit's line, and the `strategy` in the header before it
 _OUR_KINDS = ("layers", "train", "server-evaluate")  # those that can follow a header
 _NODE_LISTS = ("distrusted", "silent", "vouched", "excluded")
+_VOTERS = ("in_favour", "against", "large")
+_IDENTICAL = "all replies are identical"  # until `undefended` was a field, a note began so
 _BLANKS = " \t\r\n\ufeff\x1a"  # with the marks that joining files on Windows leaves
 _MAX_FAULTS = 10  # that are named one by one
 # In characters. A round of 100,000 nodes fits, but not the gigabytes of zeros that a crash leaves.
@@ -43,7 +45,9 @@ class History:
         What ran.
     reports : dict of RoundReport
     client_evaluations : dict
-        Robust averages of the metrics that clients sent on evaluation.
+        The averages of the metrics that clients sent on evaluation, as in `RoundReport.metrics`.
+    evaluations : dict of Evaluation
+        The same rounds in full, with each node's own numbers or its error.
     server_evaluations : dict
         The numbers that the server's `evaluate_fn` returned, from round 0.
     run, runs : int
@@ -63,6 +67,7 @@ class History:
     runs: int = 1
     damaged: list[str] = field(default_factory=list)
     other: dict[str, Line] = field(default_factory=dict)
+    evaluations: dict[int, Evaluation] = field(default_factory=dict)
 
     def in_order(self) -> list[RoundReport]:
         """The reports, by round."""
@@ -186,16 +191,17 @@ class HistoryWriter:
         # Ids take 64 bits, more than many JSON readers keep of a number.
         for name in _NODE_LISTS:
             line[name] = [str(node) for node in line[name]]
+        if report.vote is not None:
+            voters = {name: list(map(str, getattr(report.vote, name))) for name in _VOTERS}
+            line["vote"] = vars(report.vote) | voters
         # The names of a large model's layers would be most of every line, so they are written once.
         line["scales"] = list(report.scales.values())
         self._append({"kind": "train", **line}, list(report.scales))
 
-    def write_client_evaluation(
-        self, server_round: int, metrics: Metrics, rejected: Mapping[NodeId, str]
-    ) -> None:
+    def write_client_evaluation(self, evaluation: Evaluation) -> None:
         """Record a round of evaluation on the clients."""
-        line = {"server_round": server_round, "metrics": metrics, "rejected": rejected}
-        self._append({"kind": "evaluate", **line})
+        silent = [str(node) for node in evaluation.silent]
+        self._append({"kind": "evaluate", **vars(evaluation), "silent": silent})
 
     def write_server_evaluation(self, server_round: int, metrics: Metrics) -> None:
         """Record what the server's own evaluation returned."""
@@ -360,7 +366,9 @@ def _add(history: History, line: Line) -> str | None:
             if is_repeat:
                 return f"replaces an earlier record of round {report.server_round}"
         elif kind == "evaluate":
-            history.client_evaluations[int(line["server_round"])] = _metrics(line)
+            evaluation = _evaluation(line)
+            history.evaluations[evaluation.server_round] = evaluation
+            history.client_evaluations[evaluation.server_round] = evaluation.metrics
         elif kind == "server-evaluate":
             history.server_evaluations[int(line["server_round"])] = _metrics(line)
         elif "weights" in line and "rejected" in line:
@@ -389,6 +397,7 @@ def _report(line: Line, layers: list[str]) -> RoundReport:
     def optional(name: str, kind: type) -> Any:
         return None if line[name] is None else kind(line[name])
 
+    were_identical = any(str(note).startswith(_IDENTICAL) for note in line["notes"])
     scales = [float(factor) for factor in line.get("scales", ())]
     if len(scales) != len(layers):  # the line that names the layers is damaged
         layers = [str(position) for position in range(len(scales))]
@@ -419,7 +428,41 @@ def _report(line: Line, layers: list[str]) -> RoundReport:
         gains=_signed(line.get("gains", {})),
         node_metrics={key: _signed(each) for key, each in line.get("node_metrics", {}).items()},
         places=_texts(line.get("places", {})),
+        vote=None if line.get("vote") is None else _vote(line["vote"]),
+        undefended=_text(line.get("undefended", _IDENTICAL if were_identical else None)),
     )
+
+
+def _vote(fields: Line) -> Vote:
+    if fields["applied"] not in ("offer", "proved"):
+        raise ValueError("a vote applied neither model")
+    in_favour, against, large = (tuple(map(node_id, fields[name])) for name in _VOTERS)
+    needed, step = int(fields["needed"]), float(fields["step"])
+    return Vote(in_favour, against, needed, fields["applied"], large, step)
+
+
+def _evaluation(line: Line) -> Evaluation:
+    """Earlier releases wrote only the round, the averages and the rejected."""
+    return Evaluation(
+        server_round=int(line["server_round"]),
+        metrics=_metrics(line),
+        node_metrics={key: _finite(each) for key, each in line.get("node_metrics", {}).items()},
+        examples=_finite(line.get("examples", {})),
+        rejected=_texts(line.get("rejected", {})),
+        silent=tuple(map(node_id, line.get("silent", ()))),
+        unnamed_error=_text(line.get("unnamed_error")),
+        skipped=_text(line.get("skipped")),
+        notes=tuple(map(str, line.get("notes", ()))),
+        names=_texts(line.get("names", {})),
+    )
+
+
+def _text(value: object) -> str | None:
+    return None if value is None else str(value)
+
+
+def _finite(numbers: dict[str, Any]) -> dict[NodeId, float]:
+    return {node: value for node, value in _signed(numbers).items() if math.isfinite(value)}
 
 
 def _texts(texts: dict[str, Any]) -> dict[NodeId, str]:

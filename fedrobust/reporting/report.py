@@ -15,6 +15,7 @@ Verdict: TypeAlias = Literal["ok", "unusual", "suspect"]
 
 VERDICTS: tuple[Verdict, ...] = ("suspect", "unusual", "ok")
 METRIC_PREFIX = "fedrobust/"
+ROBUST_PREFIX = METRIC_PREFIX + "robust/"  # marks an average that no few nodes can move far
 FAILED = "failed with error"  # how the reason for setting an error reply aside begins
 
 
@@ -23,6 +24,56 @@ def node_id(name: str) -> NodeId:
     """The node id that `name` spells."""
     is_number = name.isdecimal() and len(name) <= 20 and str(int(name)) == name
     return int(name) if is_number else name
+
+
+def is_loss(metric: str) -> bool:
+    """Whether a metric's name says that it measures error, so that lower is better."""
+    return any(word in metric.lower() for word in ("loss", "mse", "mae"))
+
+
+def is_score(metric: str) -> bool:
+    """Whether a metric's name says that it is a share of successes, so that higher is better."""
+    words = ("acc", "auc", "f1", "dice", "iou")
+    return any(word in metric.lower() for word in words) and not is_loss(metric)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The outcome of one round of evaluation on the nodes.
+
+    Attributes
+    ----------
+    server_round : int
+    metrics : dict
+        The means by examples, and the robust averages under "fedrobust/robust/".
+    node_metrics : dict
+        ``{metric: {node: value}}``: a few of the numbers that each node reported.
+    examples : dict
+        The number of examples that each node with a usable reply evaluated on.
+    rejected : dict
+        The error of a node that failed, or why its reply was set aside.
+    silent : tuple
+        Nodes that were asked and never answered.
+    unnamed_error : str or None
+        An error that named no node, as those of Flower's legacy API do not.
+    skipped : str or None
+        Why the round has no result, if it has none.
+    notes : tuple of str
+        The round's other warnings.
+    names : dict
+        The names of this round's nodes, where they have one.
+    """
+
+    server_round: int
+    metrics: Metrics = field(default_factory=dict)
+    node_metrics: dict[str, dict[NodeId, float]] = field(default_factory=dict)
+    examples: dict[NodeId, float] = field(default_factory=dict)
+    rejected: dict[NodeId, str] = field(default_factory=dict)
+    silent: tuple[NodeId, ...] = ()
+    unnamed_error: str | None = None
+    skipped: str | None = None
+    notes: tuple[str, ...] = ()
+    names: dict[NodeId, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -82,7 +133,8 @@ class RoundReport:
     notes : tuple of str
         The round's other warnings.
     metrics : dict
-        Robust averages of the clients' training metrics.
+        The means by examples of the clients' training metrics, and the robust averages under
+        "fedrobust/robust/".
     scales : dict
         The factor by which each layer was multiplied before distances were measured.
     silent : tuple
@@ -193,6 +245,8 @@ class NodeSummary:
         How far its own loss has fallen, where the usual node has 1. Negative if it has risen.
     metrics : dict
         The numbers that it last reported of itself in training.
+    evaluation : dict
+        The numbers that it last reported in a round of evaluation.
     """
 
     rounds: int
@@ -207,9 +261,10 @@ class NodeSummary:
     findings: tuple[str, ...] = ()
     gain: float | None = None
     metrics: dict[str, float] = field(default_factory=dict, hash=False)
+    evaluation: dict[str, float] = field(default_factory=dict, hash=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"metrics": {}} | state)  # An earlier release had fewer fields.
+        vars(self).update({"metrics": {}, "evaluation": {}} | state)  # Releases have added these.
 
 
 def gravest_first(summaries: Mapping[NodeId, NodeSummary]) -> dict[NodeId, NodeSummary]:

@@ -1,20 +1,16 @@
 """A run's nodes as the page and the commands show them: by name, and whether they contribute."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Literal, TypeAlias
 
+from fedrobust.reporting.attendance import RECENT, Absence, Attendance, absentees, note_round
 from fedrobust.reporting.conduct import Conduct, former_ids, judge, summaries
-from fedrobust.reporting.report import NodeId, RoundReport
-from fedrobust.reporting.text import plain
-
-Absence: TypeAlias = Literal["low-weight", "set-aside", "silent", "gone", "excluded"]
-
-RECENT = 10  # rounds by which the present state of a run, or of a node, is judged
-_IN_A_ROW = 3  # latest rounds without a part in the model, which outweigh the earlier ones
-_BY_CHANCE = 0.01  # that sampling alone makes any node of a run look gone
+from fedrobust.reporting.evaluations import Records, watch, with_evaluations
+from fedrobust.reporting.history import History
+from fedrobust.reporting.report import Evaluation, NodeId, RoundReport
+from fedrobust.reporting.text import plain, short_id
 
 
 @dataclass(frozen=True)
@@ -27,21 +23,39 @@ class Part:
 
 
 class Roster:
-    """Replays a run's reports, which gives the verdicts that the live run had."""
+    """Replays a run's reports and evaluations, which gives the summaries that the live run had."""
 
-    def __init__(self, reports: Sequence[RoundReport]) -> None:
-        states: dict[NodeId, Conduct] = {}
+    def __init__(
+        self, reports: Sequence[RoundReport], evaluations: Sequence[Evaluation] = ()
+    ) -> None:
+        conducts: dict[NodeId, Conduct] = {}
+        self._attendance: Attendance = {}
         self._successors: dict[NodeId, NodeId] = {}
         names: dict[NodeId, str] = {}
         for report in reports:
-            self._successors |= {old: new for new, old in former_ids(states, report.names).items()}
+            moved = former_ids(conducts, report.names)
+            self._successors |= {old: new for new, old in moved.items()}
             names |= report.names
-            judge(states, report, Conduct)
-        self.reports, self.summaries = reports, summaries(states)
+            judge(conducts, report, Conduct)
+            note_round(self._attendance, report, conducts)
+        records: Records = {}
+        for evaluation in evaluations:
+            names |= evaluation.names
+            watch(records, evaluation)
+        self.reports, self.evaluations = reports, evaluations
+        self.summaries = with_evaluations(summaries(conducts), records)
         self.vouched = set(reports[-1].vouched if reports else ())
         self.excluded = set(reports[-1].excluded if reports else ())
         self.nodes = list(self.summaries | dict.fromkeys(sorted(self.excluded, key=str)))
-        self._names = _distinct({node: plain(names.get(node, node), 60) for node in self.nodes})
+        self._names = _distinct({node: names.get(node) for node in self.nodes})
+
+    @classmethod
+    def of(cls, history: History, last: int | None = None) -> "Roster":
+        """Of a whole run, or of its `last` rounds of training alone."""
+        reports = history.in_order()[-(last or 0) :]
+        first = reports[0].server_round if reports and last else 0
+        evaluations = sorted(history.evaluations.items())
+        return cls(reports, [each for number, each in evaluations if number >= first])
 
     def present_id(self, node: NodeId) -> NodeId:
         """The last id of a node that has come back under a new one."""
@@ -51,59 +65,32 @@ class Roster:
 
     def name(self, node: NodeId) -> str:
         """The node's name or else its id, safe to show, and like no other node's."""
-        return self._names[node]
+        return self._names.get(self.present_id(node)) or plain(short_id(node), 60)
 
     def parts(self) -> dict[NodeId, Part]:
         """For each of `nodes`."""
-        turns: defaultdict[NodeId, deque[tuple[float, Absence | None]]]
-        turns = defaultdict(lambda: deque(maxlen=RECENT))
-        last: dict[NodeId, int] = {}  # as a position in `reports`
-        for index, report in enumerate(self.reports):
-            for node, turn in _turns(report).items():
-                turns[node := self.present_id(node)].append(turn)
-                last[node] = index
-        parts = {}
+        weights: defaultdict[NodeId, deque[float]] = defaultdict(lambda: deque(maxlen=RECENT))
+        last_rounds: dict[NodeId, int] = {}
+        for report in self.reports:
+            asked = dict.fromkeys([*report.silent, *report.rejected], 0.0) | report.weights
+            for node, weight in asked.items():
+                weights[node := self.present_id(node)].append(weight)
+                last_rounds[node] = report.server_round
+        absent, parts = absentees(self._attendance, self.excluded), {}
         for node in self.nodes:
-            weights, absences = zip(*turns[node] or [(0.0, None)], strict=True)
-            weight, absence = fmean(weights), _usual_absence(absences)
-            if node in self.excluded:
-                weight, absence = 0.0, "excluded"
-            elif node in last and self._is_gone(last[node]):
-                weight, absence = 0.0, "gone"
-            last_round = self.reports[last[node]].server_round if node in last else None
-            parts[node] = Part(weight, absence, last_round)
+            has_left = absent.get(node) in ("gone", "excluded")
+            weight = 0.0 if has_left else fmean(weights[node] or [0.0])
+            parts[node] = Part(weight, absent.get(node), last_rounds.get(node))
         return parts
 
-    def _is_gone(self, last: int) -> bool:
-        """Whether a node has not been asked for longer than sampling explains."""
-        report, count = self.reports[last], len(self.summaries)
-        asked = len(report.weights) + len(report.rejected) + len(report.silent)
-        since = sum(each.skipped is None for each in self.reports[last + 1 :])
-        return count * max(1 - asked / count, 0) ** since < _BY_CHANCE
 
-
-def _distinct(names: dict[NodeId, str]) -> dict[NodeId, str]:
+def _distinct(given: Mapping[NodeId, str | None]) -> dict[NodeId, str]:
     """A name that is shared gets the node's id, or its position if that id is text itself."""
+    names = {node: plain(name or short_id(node), 60) for node, name in given.items()}
     bearers = Counter(names.values())
-    return {
-        node: name + f" ({node if isinstance(node, int) else f'#{index}'})" * (bearers[name] > 1)
-        for index, (node, name) in enumerate(names.items(), start=1)
-    }
-
-
-def _turns(report: RoundReport) -> dict[NodeId, tuple[float, Absence | None]]:
-    """Each asked node's weight in one round, and why it was kept from contributing, if it was."""
-    low, turns = set(report.distrusted), dict[NodeId, tuple[float, Absence | None]]()
-    turns |= dict.fromkeys(report.silent, (0.0, "silent"))
-    turns |= dict.fromkeys(report.rejected, (0.0, "set-aside"))
-    for node, weight in report.weights.items():
-        turns[node] = weight, "low-weight" if node in low else None
-    return turns
-
-
-def _usual_absence(absences: Sequence[Absence | None]) -> Absence | None:
-    """The commonest reason, if the node was absent from half of these rounds or the latest few."""
-    for stretch, least in ((absences[-_IN_A_ROW:], 1.0), (absences, 0.5)):
-        if len(reasons := [each for each in stretch if each]) >= least * len(stretch):
-            return Counter(reasons).most_common(1)[0][0]
-    return None
+    for position, (node, name) in enumerate(names.items(), start=1):
+        if bearers[name] > 1 and not isinstance(node, int):
+            names[node] = f"{name} (#{position})"
+        elif bearers[name] > 1:
+            names[node] = str(node) if given[node] is None else f"{name} ({node})"
+    return names

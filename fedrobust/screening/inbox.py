@@ -38,6 +38,7 @@ class Inbox:
     evaluate: Callable[[Model], Mapping[NodeId, object]] | None = None  # each replier's loss
     why_no_vote: str = "the nodes cannot be asked to evaluate a model"  # if there is no `evaluate`
     equal_weights: bool = False  # under "observe", where privacy's noise assumes them
+    unnamed_error: str | None = None  # the first error that names no node
     _failed: set[NodeId] = field(default_factory=set)
     _senders: set[NodeId] = field(default_factory=set)
     _unnamed: int = 0
@@ -83,7 +84,8 @@ class Inbox:
         """Count the errors that cannot be put down to a node."""
         if reasons:
             self._unnamed += len(reasons)
-            self.notes.append(f"{len(reasons)} failures name no node: {quote(reasons[0], 200)}")
+            self.unnamed_error = quote(reasons[0], 200)
+            self.notes.append(f"{len(reasons)} failures name no node: {self.unnamed_error}")
 
     def add_silent(self, node: NodeId) -> None:
         """Count a sampled node as failed, unless it has answered. Add the answers first."""

@@ -12,7 +12,7 @@ from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.reporting.report import METRIC_PREFIX, Metrics, NodeId
 from fedrobust.reporting.text import quote, some
 from fedrobust.screening.counts import capped_shares
-from fedrobust.screening.inbox import LOSS, Inbox, Reply
+from fedrobust.screening.inbox import Inbox, Reply
 from fedrobust.screening.npy import Model, view_if_sound
 from fedrobust.screening.settings import Settings
 
@@ -20,7 +20,6 @@ from fedrobust.screening.settings import Settings
 _Form: TypeAlias = tuple[str, int | None]
 
 _NUMBER = (float, int, np.integer, np.floating)
-_PLAIN = METRIC_PREFIX + "plain/"  # marks the figure that FedAvg would have reported
 _LARGEST = float(np.finfo(np.float32).max)  # sums and squares of these stay finite
 
 # A value is left as it is within a reach of the central values. The reach is the larger of:
@@ -60,6 +59,16 @@ class Schema:
     forms: dict[str, _Form]
     values: dict[str, dict[NodeId, Any]]
     count_key: str
+
+    def averaged(self) -> list[str]:
+        """The metrics that have an average."""
+        return [key for key in self.values if key != self.count_key]
+
+    def column(self, key: str, replies: Sequence[Reply]) -> tuple[list[Reply], Matrix]:
+        """Those of `replies` that have a sound value of a metric, and their values."""
+        sound = self.values[key]
+        senders = [reply for reply in replies if reply.node in sound]
+        return senders, np.array([sound[reply.node] for reply in senders], dtype=np.float64)
 
     def counts(self, replies: Sequence[Reply]) -> Vector:
         """The examples that screened replies claim: one each if they do not say."""
@@ -129,23 +138,20 @@ def _screen_counts(inbox: Inbox) -> None:
             inbox.reject(node, f"{name} is negative")
 
 
-def average_metrics(
+def robust_averages(
     schema: Schema, replies: Sequence[Reply], settings: Settings, vouched: Set[NodeId]
-) -> tuple[Metrics, Metrics]:
-    """Each numeric metric's robust mean, and under `fedrobust/plain/` its mean by examples."""
+) -> Metrics:
+    """Each numeric metric's mean, after far values are pulled in. The vouched are believed."""
     robust: Metrics = {}
-    plain: Metrics = {}
-    for key, sound in schema.values.items():
-        senders = [reply for reply in replies if reply.node in sound]
-        if key == schema.count_key or not senders:
-            continue
-        values = np.array([sound[reply.node] for reply in senders], dtype=np.float64)
-        tamed = _tame(values, _liars(settings, len(replies)))
-        believed = [reply.node in vouched for reply in senders]
-        tamed[believed] = values[believed]
-        robust[key] = _mean(tamed, schema.shares(senders, settings.examples_cap, vouched))
-        plain[_PLAIN + ("loss" if key == LOSS else key)] = _mean(values, schema.counts(senders))
-    return robust, plain
+    for key in schema.averaged():
+        senders, values = schema.column(key, replies)
+        if senders:
+            clipped = _clip_far(values, _liars(settings, len(replies)))
+            believed = [reply.node in vouched for reply in senders]
+            clipped[believed] = values[believed]
+            shares = schema.shares(senders, settings.examples_cap, vouched)
+            robust[key] = weighted_mean(clipped, shares)
+    return robust
 
 
 def average_arrays(replies: Sequence[Reply], settings: Settings) -> Model:
@@ -156,8 +162,9 @@ def average_arrays(replies: Sequence[Reply], settings: Settings) -> Model:
             for key, layer in model.items():
                 if layer.dtype.kind != "c" and (np.abs(layer.astype(float)) <= _LARGEST).all():
                     sent[key, layer.shape].append(layer)
+    liars = _liars(settings, len(replies))
     return {
-        key: _tame(np.array(layers, dtype=np.float64), _liars(settings, len(replies))).mean(axis=0)
+        key: _clip_far(np.array(layers, dtype=np.float64), liars).mean(axis=0)
         for (key, _), layers in sent.items()
         if 2 * len(layers) > len(replies)
     }
@@ -170,21 +177,27 @@ def _liars(settings: Settings, clients: int) -> int:
     return 0 if as_fedavg else max(settings.liars(clients), 1)
 
 
-def _mean(values: Matrix, weights: Vector | None) -> Any:
+def weighted_mean(values: Matrix, weights: Vector | None) -> Any:
+    """A float, or a list of them. No weights, or all of them zero, mean equal weights."""
     if weights is None or not weights.any():
         weights = np.ones(len(values))
     return (weights @ values / weights.sum()).tolist()
 
 
-def _tame(values: Matrix, liars: int) -> Matrix:
+def central_range(values: Matrix, cut: int) -> tuple[Matrix, Matrix]:
+    """The least and the greatest value, once up to `cut` are left out at either end."""
+    ordered, cut = np.sort(values, axis=0), min(cut, (len(values) - 1) // 2)
+    return ordered[cut], ordered[-1 - cut]
+
+
+def _clip_far(values: Matrix, liars: int) -> Matrix:
     """Pull in what lies far from the central values: all but the `liars` lowest and highest.
 
     Trimming would bias a skewed metric. Here most values stay as they are, far ones are clipped,
     and absurd ones count as the nearest central value. Lists are treated entry by entry.
     """
-    ordered, cut = np.sort(values, axis=0), min(liars, (len(values) - 1) // 2)
-    low, high = ordered[cut], ordered[-1 - cut]
-    reach = np.maximum(_RANGES * (high - low), _MEDIANS * np.abs(np.median(ordered, axis=0)))
+    low, high = central_range(values, liars)
+    reach = np.maximum(_RANGES * (high - low), _MEDIANS * np.abs(np.median(values, axis=0)))
     central = np.clip(values, low, high)
     is_absurd = np.abs(values - central) > _ABSURD * reach
     return np.where(is_absurd, central, np.clip(values, low - reach, high + reach))

@@ -1,38 +1,53 @@
-"""A round's metrics, as they are reported and as a wrapped strategy gets them."""
+"""A round's metrics: FedAvg's figures to report, and robust ones for whatever steers the model."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from statistics import median_low
-from typing import Any
+from typing import Any, NamedTuple
 
-from fedrobust.reporting.logs import warn
-from fedrobust.reporting.report import Metrics, NodeId
-from fedrobust.reporting.text import label, quote, some
-from fedrobust.screening.inbox import Inbox, Reply
-from fedrobust.screening.metrics import Schema, average_metrics
-from fedrobust.screening.npy import view_if_sound
+import numpy as np
+
+from fedrobust.reporting import logs
+from fedrobust.reporting.report import ROBUST_PREFIX, Metrics, NodeId, is_loss, is_score
+from fedrobust.reporting.text import quote
+from fedrobust.screening.inbox import LOSS, Inbox, Reply
+from fedrobust.screening.metrics import Schema, central_range, robust_averages, weighted_mean
 from fedrobust.screening.settings import Settings
 
 _MOST_METRICS, _LONGEST_NAME = 8, 64  # that are kept for each node; characters
+_FAR = 0.15  # share of a figure by which one node moves it far, such as from 0.9 to 0.76
+_CANDIDATES = 3  # for that, of each metric
+
+
+class Mover(NamedTuple):
+    """A node without whose value a reported metric would be far from what it is."""
+
+    node: NodeId
+    metric: str
+    reported: float | list[float]
+    without: float | list[float]
 
 
 @dataclass(frozen=True)
 class Tally:
-    """The replies that count in a round, their metrics, and each usable reply's weight."""
+    """A round's metrics, and the replies behind them."""
 
-    replies: list[Reply]
+    replies: list[Reply]  # that were not held back, and so may steer the model
+    reporters: list[Reply]  # whose metrics are reported
     schema: Schema
     settings: Settings
-    robust: Metrics
-    plain: Metrics  # FedAvg's figures, under names of their own
+    robust: Metrics  # of `replies`: no few of them can move these far
+    by_examples: Metrics  # of `reporters`, as FedAvg would give them
     weights: dict[NodeId, float]
 
     @property
     def metrics(self) -> Metrics:
-        """What a strategy reports unless the user has a function for it."""
-        return self.robust | self.plain
+        """FedAvg's figures under the clients' own keys, and the robust averages beside them."""
+        return self.by_examples | self._prefixed_robust()
+
+    def _prefixed_robust(self) -> Metrics:
+        return {ROBUST_PREFIX + shown_key(key): value for key, value in self.robust.items()}
 
     @property
     def is_plain(self) -> bool:
@@ -45,57 +60,62 @@ class Tally:
         counts = self.schema.counts(self.replies).tolist()
         return max(1, round(sum(counts) if self.is_plain else median_low(counts) * len(counts)))
 
-    def mended(self, reply: Reply) -> dict[str, Any]:
-        """A reply's agreed metrics, with the average for each number that it lacks or garbles."""
-        metrics = {key: reply.metrics[key] for key in self.schema.forms if key in reply.metrics}
-        for key, average in self.robust.items():
-            if not isinstance(average, list) and reply.node not in self.schema.values[key]:
-                metrics[key] = average
-        return metrics
-
-    def users_metrics(
-        self, function: Callable[[list[Reply], bool], dict[str, Any]]
-    ) -> dict[str, Any] | None:
-        """Run a user's metrics function on the replies as sent, and on less if a client trips it.
-
-        `function` takes some replies, and whether to mend them. None means that nothing helped.
-        """
-        errors = []
-
-        def attempt(replies: list[Reply], mend: bool = True) -> dict[str, Any] | None:
+    def report(
+        self,
+        function: Callable[[list[Reply]], Mapping[str, Any]] | None,
+        warn: Callable[[str], object] = logs.warn,
+    ) -> dict[str, Any]:
+        """The metrics to report: by the user's `function`, if there is one and it succeeds."""
+        if function is not None and self.reporters:
             try:
-                return function(replies, mend)
+                return {**function(self.reporters), **self._prefixed_robust()}
             except Exception as error:
-                errors.append(quote(repr(error), 200))
-                return None
+                warn(
+                    f"the metrics aggregation function raised {quote(repr(error), 200)}; "
+                    "reporting each metric's mean by examples instead"
+                )
+        return self.metrics
 
-        replies = self.replies
-        if (metrics := attempt(replies, mend=False)) is not None:
-            lost = [k for k, v in metrics.items() if isinstance(v, float) and not math.isfinite(v)]
-            again = (attempt(replies) if lost else None) or {}
-            return metrics | {key: again[key] for key in lost if key in again}
-        metrics = attempt(replies)
-        for narrow in (lambda all_: [r for r in all_ if attempt([r]) is not None], _usual_shapes):
-            if metrics is None and 2 * len(fewer := narrow(replies)) > len(self.replies):
-                replies, metrics = fewer, attempt(fewer)
-        remedy = "reporting robust averages instead"
-        if metrics is not None:
-            remedy = "ran it again with averages for the numbers that some nodes lack"
-            if dropped := {r.node for r in self.replies} - {r.node for r in replies}:
-                remedy = f"ran it again without {some(map(label, dropped))}"
-        warn(f"the metrics aggregation function raised {errors[0]}; {remedy}")
-        return metrics
+    def users_metrics(self, function: Callable[[list[Reply], bool], Any]) -> dict[str, Any]:
+        """As `report`, with a function that also takes a flag."""
+        metrics = self.report(lambda replies: function(replies, False))
+        return {key: value for key, value in metrics.items() if key != LOSS}
+
+    def as_reported(self, metrics: Mapping[str, Any]) -> dict[str, Any]:
+        """What a wrapped strategy returned, with FedAvg's figure for each number that it passed on.
+
+        Its one reply holds the robust averages, which would hide a failing site from the operator.
+        """
+        reported = dict(metrics)
+        for key in metrics.keys() & self.by_examples.keys() & self.robust.keys():
+            value, robust = metrics[key], self.robust[key]
+            are_numbers = isinstance(value, float) and isinstance(robust, float)
+            if math.isclose(value, robust) if are_numbers else np.array_equal(value, robust):
+                reported[key] = self.by_examples[key]
+        return reported
+
+    def movers(self) -> Iterator[Mover]:
+        """The nodes that alone move a figure far, and by more than the other nodes differ."""
+        for key, reported in self.by_examples.items():
+            senders, values = self.schema.column(key, self.reporters)
+            if len(senders) < 3:  # Of two values, either may be the odd one.
+                continue
+            counts, rows = self.schema.counts(senders), values.reshape(len(senders), -1)
+            pulls = counts * np.linalg.norm(rows - np.median(rows, axis=0), axis=1)
+            for row in np.argsort(-pulls, kind="stable")[:_CANDIDATES].tolist():
+                others = np.delete(values, row, axis=0)
+                without = weighted_mean(others, np.delete(counts, row))
+                low, high = central_range(others, max(self.settings.liars(len(values)) - 1, 0))
+                shift, spread, *sizes = map(
+                    np.linalg.norm, (np.subtract(reported, without), high - low, reported, without)
+                )
+                if shift > max(spread, _FAR * max(sizes)):
+                    yield Mover(senders[row].node, shown_key(key), reported, without)
 
 
-def _usual_shapes(replies: list[Reply]) -> list[Reply]:
-    """The largest group of replies whose lists and arrays have the same shapes."""
-    shapes = [
-        frozenset((k, len(v)) for k, v in reply.metrics.items() if isinstance(v, list))
-        | {(key, layer.shape) for key, layer in view_if_sound(reply.arrays).items()}
-        for reply in replies
-    ]
-    usual = Counter(shapes).most_common(1)[0][0]
-    return [reply for reply, each in zip(replies, shapes, strict=True) if each == usual]
+def shown_key(key: str) -> str:
+    """A metric's name for the user. A legacy result's loss is screened under a name of our own."""
+    return "loss" if key == LOSS else key
 
 
 def tally(
@@ -113,22 +133,29 @@ def tally(
             "so attackers may be more than ε of them"
         )
     replies = [inbox.replies[node] for node in counted]
+    left_out = frozenset() if settings.mode == "observe" else suspects
+    reporters = [reply for node, reply in inbox.replies.items() if node not in left_out]
+    by_examples: Metrics = {}
+    for key in schema.averaged():
+        senders, values = schema.column(key, reporters)
+        if senders:
+            by_examples[key] = weighted_mean(values, schema.counts(senders))
     shares = schema.shares(replies, settings.examples_cap, vouched)
     weights = [1 / len(counted)] * len(counted) if shares is None else shares / shares.sum()
-    averages = average_metrics(schema, replies, settings, vouched)
-    return Tally(
-        replies, schema, settings, *averages, dict(zip(counted, map(float, weights), strict=True))
-    )
+    robust = robust_averages(schema, replies, settings, vouched)
+    by_node = dict(zip(counted, map(float, weights), strict=True))
+    return Tally(replies, reporters, schema, settings, robust, by_examples, by_node)
 
 
 def own_metrics(inbox: Inbox, schema: Schema) -> dict[str, dict[NodeId, float]]:
-    """A few of the numbers that most nodes report, by name and node. A loss comes first."""
+    """A few of the numbers that most nodes report, by name and node. Losses and scores first."""
     keys = [
         key
-        for key, (kind, _) in schema.forms.items()
-        if kind == "number" and key != schema.count_key and len(key) <= _LONGEST_NAME
+        for key in schema.averaged()
+        if schema.forms[key][0] == "number" and len(key) <= _LONGEST_NAME
     ]
+    keys.sort(key=lambda key: (not is_loss(key), not is_score(key), key))
     return {
-        key: {node: float(v) for node, v in schema.values[key].items() if node in inbox.replies}
-        for key in sorted(keys, key=lambda key: ("loss" not in key.lower(), key))[:_MOST_METRICS]
+        shown_key(key): {n: float(v) for n, v in schema.values[key].items() if n in inbox.replies}
+        for key in keys[:_MOST_METRICS]
     }

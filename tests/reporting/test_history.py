@@ -16,7 +16,7 @@ from fedrobust import FedRobust, Robust
 from fedrobust.estimation.certificate import Certificate
 from fedrobust.reporting import history as history_file
 from fedrobust.reporting.history import HistoryWriter, read_history
-from fedrobust.reporting.report import RoundReport
+from fedrobust.reporting.report import Evaluation, RoundReport, Vote
 from tests.flower.support import (
     FIRST_NODE,
     LEGACY,
@@ -48,7 +48,7 @@ def test_each_round_is_on_disk_when_it_ends(api, defend, path):
         api.train(strategy, replies, MODEL, number)
         assert read_history(path).reports == strategy.reports
     api.evaluate(strategy, REPLIES)
-    assert read_history(path).client_evaluations == {1: {"loss": 0.5}}
+    assert read_history(path).client_evaluations == {1: {"loss": 0.5, "fedrobust/robust/loss": 0.5}}
 
 
 def test_version_1_of_the_format(path):
@@ -59,7 +59,7 @@ def test_version_1_of_the_format(path):
         "kind server_round weights rejected distrusted failures skipped certificate epsilon "
         "alpha solver suggested_epsilon verified mended notes metrics "
         "scales silent memory observations vouched excluded "
-        "mode names gains node_metrics places"
+        "mode names gains node_metrics places vote undefended"
     )
     assert str(FIRST_NODE) in train["weights"] and train["distrusted"][0] == "3"
 
@@ -86,6 +86,21 @@ def test_infinities_numpy_scalars_and_odd_ids_survive(path):
     HistoryWriter(path, "", "").write_round(report)
     assert strict_lines(path)[1]["certificate"]["spread"] is None
     assert read_history(path).reports == {1: report}
+
+
+def test_a_vote_and_an_evaluation_survive_with_their_ids_as_text(path):
+    report = RoundReport(
+        1, vote=Vote((FIRST_NODE, 3), ("a",), 2, "offer", (FIRST_NODE,), 0.5), undefended="why"
+    )
+    evaluation = Evaluation(
+        1, {"loss": 1.0}, {"loss": {3: 1.0}}, {3: 9.0}, {"a": "x"}, (FIRST_NODE,), "y", "z", ("n",)
+    )
+    writer = HistoryWriter(path, "", "")
+    writer.write_round(report)
+    writer.write_client_evaluation(evaluation)
+    history, (_, train, evaluate) = read_history(path), strict_lines(path)
+    assert (history.reports, history.evaluations) == ({1: report}, {1: evaluation})
+    assert train["vote"]["large"] == evaluate["silent"] == [str(FIRST_NODE)]
 
 
 def test_a_crash_loses_only_the_torn_line_and_the_next_run_appends(path):

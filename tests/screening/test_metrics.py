@@ -5,10 +5,12 @@ import pytest
 from flwr.app import MetricRecord
 
 from fedrobust import FedRobust, Robust, SoSA, contributions
-from tests.flower.support import MESSAGES, Sent, crowd, record, small_model
+from tests.flower.support import MESSAGES, Sent, crowd, halving, record, small_model
 
 MODEL = small_model()
 ODD = 99
+ROBUST = "fedrobust/robust/"
+MODES = ["vote", "strict", "lenient", "observe"]
 
 
 def scored(count=10):
@@ -34,21 +36,89 @@ def values(replies, key):
     return np.array([reply.metrics[key] for reply in replies])
 
 
-def test_a_liar_moves_a_metric_little_and_flowers_figure_stands_beside_it(run, defend):
+def reporting(counts, losses):
+    return [
+        Sent(node, reply.layers, {"num-examples": count, "loss": loss, "figure": loss})
+        for node, (reply, count, loss) in enumerate(
+            zip(crowd(MODEL, len(counts)), counts, losses, strict=True), start=2
+        )
+    ]
+
+
+# The sites' sizes and values, FedAvg's figure, and the sites that alone move it far.
+HIDDEN_BY_A_ROBUST_MEAN = {
+    "a large weak site": ([4200, 120, 110, 130, 140], [0.71, 0.9, 0.91, 0.89, 0.9], 0.73, [2]),
+    "a loss that rose": ([100] * 5, [1.9, 0.43, 0.42, 0.44, 0.43], 0.724, [2]),
+    "missed cases at two sites": ([100] * 10, [12.0, 30.0] + [0.0] * 8, 4.2, [2, 3]),
+    "nothing odd": ([100, 300, 50, 80, 200], [0.5, 0.3, 0.6, 0.45, 0.35], 0.378, []),
+}
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("case", HIDDEN_BY_A_ROBUST_MEAN)
+def test_the_users_key_holds_fedavgs_figure(run, defend, logged, case, mode):
+    counts, losses, figure, movers = HIDDEN_BY_A_ROBUST_MEAN[case]
+    replies, strategy = reporting(counts, losses), defend(mode=mode)
+    flowers = MESSAGES.evaluate(MESSAGES.flower.FedAvg(), replies)
+    assert flowers["loss"] == pytest.approx(figure, abs=1e-3)
+    metrics = run(strategy, replies)
+    assert {key: metrics[key] for key in flowers} == pytest.approx(flowers)
+    assert {int(line.split()[2]) for line in logged if "alone moves" in line} == set(movers)
+
+
+def test_a_node_that_moves_a_metric_is_named_once_with_both_figures():
+    strategy, replies = FedRobust(), reporting([100] * 5, [1.9, 0.43, 0.42, 0.44, 0.43])
+    for number in (1, 2, 3):
+        MESSAGES.train(strategy, replies, MODEL, number)
+    notes = [(n, note) for n, each in strategy.reports.items() for note in each.notes]
+    assert [each for each in notes if "'loss'" in each[1]] == [
+        (1, "node 2 alone moves the training metric 'loss' from 0.43 to 0.724")
+    ]
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_suspects_metrics_are_reported_only_when_observing(api, mode):
+    def answer(node, model):
+        sent = halving(node, model)
+        if node == 2:
+            sent.layers, sent.metrics["loss"] = dict.fromkeys(model, b"junk"), 10.5
+        return sent
+
+    seen, replies = [], reporting([10] * 5, [10.5, 0.5, 0.5, 0.5, 0.5])
+    plain, own = (
+        api.ours.FedRobust(mode=mode, fraction_evaluate=0.0, **options)
+        for options in ({}, {api.evaluate_fn: api.metrics_fn(lambda all_: seen.extend(all_) or {})})
+    )
+    for strategy in (plain, own):
+        api.run(strategy, MODEL, range(2, 7), answer, 8)
+        assert strategy.node_summary()[2].verdict == "suspect"
+    assert api.evaluate(plain, replies)["loss"] == pytest.approx(2.5 if mode == "observe" else 0.5)
+    api.evaluate(own, replies)
+    assert len(seen) == (5 if mode == "observe" else 4)
+
+
+def test_a_node_that_is_held_back_in_one_round_still_reports(api, defend):
+    replies = reporting([10] * 5, [10.5, 0.5, 0.5, 0.5, 0.5])
+    replies[0].layers["w"] = replies[0].layers["w"] + 1000
+    metrics = api.train(defend(), replies, MODEL)[1]
+    assert (metrics["loss"], metrics[ROBUST + "loss"]) == pytest.approx((2.5, 0.5))
+
+
+def test_a_liar_moves_the_robust_average_little(run, defend):
     replies = scored()
     honest = values(replies, "loss").mean()
     replies[3].metrics |= {"loss": 1e30, "accuracy": -5.0, "num-examples": 10**15}
     metrics = run(defend(), replies)
-    assert metrics["loss"] == pytest.approx(honest, abs=0.06)
-    assert metrics["accuracy"] == pytest.approx(0.9)
-    assert metrics["fedrobust/plain/accuracy"] == pytest.approx(-5)
+    assert metrics[ROBUST + "loss"] == pytest.approx(honest, abs=0.06)
+    assert (metrics[ROBUST + "accuracy"], metrics["accuracy"]) == pytest.approx((0.9, -5))
 
 
 @pytest.mark.parametrize("lie", [-1e9, -0.5, 0.0, 0.5, 1.3, 2.0, 1e9])
 def test_no_lie_moves_a_metric_by_more_than_the_liars_share_of_half_the_median(lie):
     replies = scored(20)
     replies[0].metrics["accuracy"] = lie
-    assert abs(MESSAGES.evaluate(FedRobust(), replies)["accuracy"] - 0.9) <= 0.45 / 20 + 1e-9
+    robust = MESSAGES.evaluate(FedRobust(), replies)[ROBUST + "accuracy"]
+    assert abs(robust - 0.9) <= 0.45 / 20 + 1e-9
 
 
 @pytest.mark.parametrize(
@@ -59,13 +129,13 @@ def test_skewed_honest_values_keep_their_mean(run, defend, accuracies):
     replies = scored()
     for reply, accuracy in zip(replies, accuracies, strict=True):
         reply.metrics["accuracy"] = accuracy
-    assert run(defend(), replies)["accuracy"] == pytest.approx(0.9)
+    assert run(defend(), replies)[ROBUST + "accuracy"] == pytest.approx(0.9)
 
 
 def test_one_client_cannot_set_a_metric_even_at_epsilon_zero(run, defend):
     replies = scored(3)
     replies[0].metrics["loss"] = 1e9
-    assert run(defend(SoSA(epsilon=0)), replies)["loss"] == pytest.approx(1.03)
+    assert run(defend(SoSA(epsilon=0)), replies)[ROBUST + "loss"] == pytest.approx(1.03)
 
 
 def test_at_epsilon_zero_with_a_large_cap_the_metrics_are_fedavgs(run, defend):
@@ -74,7 +144,7 @@ def test_at_epsilon_zero_with_a_large_cap_the_metrics_are_fedavgs(run, defend):
         reply.metrics |= {"num-examples": 3**index, "loss": 10.0 ** (5 - index)}
     expected = MESSAGES.evaluate(MESSAGES.flower.FedAvg(), replies)
     metrics = run(defend(SoSA(epsilon=0), examples_cap=1e9), replies)
-    assert {key: metrics[key] for key in expected} == pytest.approx(expected)
+    assert {key: metrics[ROBUST + key] for key in expected} == pytest.approx(expected)
 
 
 def test_metrics_are_weighed_by_examples_up_to_the_cap(run, defend):
@@ -82,7 +152,7 @@ def test_metrics_are_weighed_by_examples_up_to_the_cap(run, defend):
     for reply, count in zip(replies, [10, 20, 30, 40, 10**9], strict=True):
         reply.metrics["num-examples"] = count
     expected = np.average(values(replies, "loss"), weights=[10, 20, 30, 40, 60])
-    assert run(defend(examples_cap=2), replies)["loss"] == pytest.approx(expected)
+    assert run(defend(examples_cap=2), replies)[ROBUST + "loss"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e308])
@@ -164,12 +234,12 @@ ABSENT = [{}, {"auc": np.nan}, {"auc": []}]
 @pytest.mark.parametrize("absent", ABSENT)
 def test_a_site_without_an_auc_loses_only_that(run, defend, absent):
     metrics = run(defend(), without_auc(absent))
-    for prefix in ("", "fedrobust/plain/"):
+    for prefix in ("", ROBUST):
         assert (metrics[f"{prefix}accuracy"], metrics[f"{prefix}auc"]) == pytest.approx((0.78, 0.8))
 
 
-@pytest.mark.parametrize("absent", ABSENT)
-def test_a_function_that_expects_every_auc_still_counts_every_site(with_function, absent):
+@pytest.mark.parametrize("absent", [{}, {"auc": []}])
+def test_a_function_that_trips_over_a_gap_gives_way_to_our_averages(with_function, absent):
     def means(each):
         return {key: sum(m[key] for m in each) / len(each) for key in ("accuracy", "auc")}
 
@@ -184,23 +254,10 @@ def test_a_site_without_a_loss_loses_only_that(api, defend):
     assert metrics["loss"] == pytest.approx(values(replies[2:], "loss").mean())
 
 
-@pytest.mark.parametrize("hostile", [{"accuracy": 0.0}, {"curve": [1.0] * 3}, {"curve": 1.0}])
-def test_a_reply_that_trips_the_users_function_is_left_out_of_it(with_function, logged, hostile):
-    def function(each):
-        curves = np.stack([list(m["curve"]) for m in each])
-        return {"odds": sum(0.9 / m["accuracy"] for m in each), "area": float(curves.sum())}
-
-    replies = scored()
-    for reply in replies:
-        reply.metrics["curve"] = [0.5, 0.5]
-    replies[0].metrics |= hostile
-    metrics = with_function(function, replies)
-    assert (metrics["odds"], metrics["area"]) == (9, 9)
-    assert logged[-1].endswith(f"ran it again without node {replies[0].node}")
-
-
-def test_a_function_that_always_raises_leaves_the_robust_averages(with_function, logged):
-    assert with_function(lambda each: 1 / 0, scored())["loss"] == pytest.approx(1.285)
+def test_a_function_that_raises_is_tried_once(with_function, logged):
+    calls = []
+    metrics = with_function(lambda each: calls.append(each) or 1 / 0, scored())
+    assert metrics["loss"] == pytest.approx(1.285) and len(calls) == 1
     assert "ZeroDivisionError" in logged[-1]
 
 
@@ -212,7 +269,7 @@ def with_matrices(odd):
     return replies
 
 
-@pytest.mark.parametrize(("odd", "right"), [(None, 110), (b"junk", 90), (np.ones((3, 3)), 90)])
+@pytest.mark.parametrize(("odd", "right"), [(None, 110), (b"junk", None), (np.ones((3, 3)), None)])
 @pytest.mark.parametrize("wrap", [False, True])
 def test_a_confusion_matrix_reaches_the_users_function(wrap, odd, right):
     def pool(contents, _):
@@ -221,7 +278,7 @@ def test_a_confusion_matrix_reaches_the_users_function(wrap, odd, right):
 
     options = {"evaluate_metrics_aggr_fn": pool}
     strategy = Robust(MESSAGES.flower.FedAvg(**options)) if wrap else FedRobust(**options)
-    assert strategy.aggregate_evaluate(1, with_matrices(odd))["right"] == right
+    assert strategy.aggregate_evaluate(1, with_matrices(odd)).get("right") == right
 
 
 def test_a_wrapped_strategy_finds_the_mean_confusion_matrix():
@@ -244,10 +301,14 @@ def test_lists_are_treated_entry_by_entry(logged):
     ordered = np.sort(curves, axis=0)
     curves[0, :2] = ordered[-3, 0], ordered[2, 1]  # the nearest of the central values
     expected = curves.mean(axis=0)
-    assert MESSAGES.train(FedRobust(), replies, MODEL)[1]["curve"] == pytest.approx(expected)
+    metrics = MESSAGES.train(FedRobust(), replies, MODEL)[1]
+    assert metrics[ROBUST + "curve"] == pytest.approx(expected)
+    assert metrics["curve"] == pytest.approx(values(replies, "curve").mean(axis=0))
+    assert any("alone moves the training metric 'curve'" in line for line in logged)
     replies.append(Sent(ODD, MODEL, replies[1].metrics | {"curve": [0.0] * 50}))
-    assert MESSAGES.evaluate(FedRobust(SoSA(2 / 11)), replies)["curve"] == pytest.approx(expected)
-    assert "'curve' from 1 of 11 nodes" in logged[-1]
+    metrics = MESSAGES.evaluate(FedRobust(SoSA(2 / 11)), replies)
+    assert metrics[ROBUST + "curve"] == pytest.approx(expected)
+    assert any("'curve' from 1 of 11 nodes" in line for line in logged)
 
 
 @pytest.mark.parametrize(("undefined", "expected"), [(7, 0.9), (8, None)])
@@ -261,7 +322,8 @@ def test_a_metric_is_left_out_if_only_attackers_might_have_it(run, defend, undef
 def test_evaluation_survives_errors_duplicates_and_empty_replies(api, defend):
     flood = [Sent(ODD, metrics={"num-examples": 1, "loss": 50.0, "accuracy": -9.0})] * 30
     replies = [Sent(2, error="lost"), Sent(3, metrics={}), *flood, *scored()]
-    assert api.evaluate(defend(), replies)["accuracy"] == pytest.approx(0.9)
+    metrics = api.evaluate(defend(), replies)
+    assert (metrics[ROBUST + "accuracy"], metrics["accuracy"]) == pytest.approx((0.9, 81 / 101))
 
 
 def test_evaluation_with_nothing_usable_has_no_result(api, defend, logged):

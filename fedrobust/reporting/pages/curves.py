@@ -1,7 +1,7 @@
 """Line charts against the round, as inline SVG."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from xml.etree.ElementTree import Element
 
@@ -26,15 +26,25 @@ def ticks(low: float, high: float, least_step: float = 0.0) -> list[float]:
     return [i * step for i in range(first, max(math.ceil(high / step), first + 1) + 1)]
 
 
-def line_chart(name: str, curves: Mapping[str, Curve], reference: str | None = None) -> Element:
-    """The `reference` curve is dashed. The scale is logarithmic if the values call for it."""
-    points = {
-        label: sorted((x, y) for x, y in curve.items() if abs(y) < _LIMIT and abs(x) < 1e9)
-        for label, curve in curves.items()
-    }
+def _drawable(curve: Curve) -> list[tuple[int, float]]:
+    return sorted((x, y) for x, y in curve.items() if abs(y) < _LIMIT and abs(x) < 1e9)
+
+
+def line_chart(
+    name: str,
+    curves: Mapping[str, Curve],
+    reference: str | None = None,
+    others: Sequence[Curve] = (),
+) -> Element:
+    """The `reference` curve is dashed, and the `others` lie pale and nameless behind.
+
+    The scale is logarithmic if the values call for it.
+    """
+    points = {label: _drawable(curve) for label, curve in curves.items()}
+    behind = [_drawable(curve) for curve in others]
     if not any(points.values()):
         return tag("p", f"There is no finite value of {name}.")
-    xs, ys = zip(*(point for curve in points.values() for point in curve), strict=True)
+    xs, ys = zip(*(point for curve in [*points.values(), *behind] for point in curve), strict=True)
     logarithmic = min(ys) > 1e-300 and max(ys) > max(30 * min(ys), 1)
     scale = math.log10 if logarithmic else float
     x_ticks = ticks(min(xs), max(xs), least_step=1)
@@ -58,17 +68,25 @@ def line_chart(name: str, curves: Mapping[str, Curve], reference: str | None = N
 
     box = f"0 0 {_WIDTH} {_HEIGHT}"
     plot = tag("svg", viewBox=box, height=_HEIGHT, preserveAspectRatio="none")
-    colours, keys = cycle(_COLOURS), []
-    for label, curve in points.items():
-        pen = {"stroke": "#667080", "stroke_dasharray": "5 4"}
-        if label != reference:
-            pen = {"stroke": next(colours), "stroke_linecap": "round", "stroke_linejoin": "round"}
+
+    def draw(curve: list[tuple[int, float]], pen: dict[str, str]) -> Element:
+        """Returns its stroke for the legend."""
         steps = [f"{_WIDTH * across(x):.1f},{up(scale(y)):.1f}" for x, y in curve]
         line = tag("polyline", fill="none", vector_effect="non-scaling-stroke", **pen)
         # The first point twice, so that a lone one shows as a dot.
         line.set("points", " ".join(steps[:1] + steps))
         line.set("stroke-width", "2" if len(steps) > 1 else "7")
         plot.append(line)
-        keys.append((plain(label, 40), tag("line", x2=18, y1=7, y2=7, stroke_width=3, **pen)))
+        return tag("line", x2=18, y1=7, y2=7, stroke_width=3, **pen)
+
+    solid = {"stroke_linecap": "round", "stroke_linejoin": "round"}
+    pale = [("each other node", draw(curve, solid | {"stroke": "#d3dce6"})) for curve in behind]
+    colours, keys = cycle(_COLOURS), []
+    for label, curve in points.items():
+        pen = {"stroke": "#667080", "stroke_dasharray": "5 4"}
+        if label != reference:
+            pen = solid | {"stroke": next(colours)}
+        keys.append((plain(label, 40), draw(curve, pen)))
+    keys += pale[:1]
     chart.append(plot)
     return tag("div", chart, *([legend(keys)] if len(keys) > 1 else []), class_="chart")

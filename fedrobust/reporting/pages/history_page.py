@@ -1,9 +1,8 @@
 """The HTML page of one run: the answer first, then the curves, the weights and every node."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from statistics import median
 from xml.etree.ElementTree import Element
 
 from fedrobust.reporting import health
@@ -12,14 +11,16 @@ from fedrobust.reporting.pages.audit_section import audit_section
 from fedrobust.reporting.pages.curves import line_chart
 from fedrobust.reporting.pages.heatmap import WeightsPicture
 from fedrobust.reporting.pages.markup import bullets, document, folded, table, tag
+from fedrobust.reporting.pages.sites import commonest_metrics, evaluation_section, node_chart
 from fedrobust.reporting.pages.status import (
-    GAIN_KEY,
+    PROGRESS_KEY,
     figure,
     judgement,
     loss_metric,
     status_section,
 )
-from fedrobust.reporting.report import VERDICTS, NodeId, NodeSummary, RoundReport
+from fedrobust.reporting.pages.votes import votes_section
+from fedrobust.reporting.report import ROBUST_PREFIX, VERDICTS, NodeId, NodeSummary, RoundReport
 from fedrobust.reporting.roster import Roster
 from fedrobust.reporting.text import counted, plain, rounded_up, some
 from fedrobust.reporting.truth import truth_of
@@ -28,7 +29,11 @@ TITLE = "fedrobust report"
 # Clients choose the names of their metrics and runs can be long. The page says what it leaves out.
 _MAX_CHARTS, _MAX_ROUNDS = 8, 1000
 _MAX_UNFOLDED = 30  # rows of a table
-_MAX_CURVES, _MAX_METRICS = 7, 4  # in one chart, which has as many colours; in one table
+_BY_EXAMPLES, _ROBUST = "mean by examples", "robust average"
+_AVERAGES_KEY = (
+    "The mean by examples is FedAvg's figure, without the suspects. The robust average pulls far "
+    "values in first, so where the two part, a few sites differ from the rest."
+)
 _WEIGHTS_KEY = (
     "One row a node, with the rounds from left to right. A low weight is no accusation: "
     "honest nodes with rare data get one too."
@@ -38,19 +43,24 @@ _MODE_KEYS = {
     "observe": ' None of these weights was applied: they are what "strict" would have given.',
 }
 _NODES_KEY = (
-    "A mean share of 1 is an equal share. The three columns after it count the rounds "
-    "in which a node got under half of its share, had its reply set aside, or did not answer."
+    "Mean share is a node's average weight, where 1 is an equal share. The three columns after it "
+    "count the rounds in which it got under half of its share, had its reply set aside, or did "
+    "not answer."
 )
 _RATIO_KEY = (
-    "The distance from a round's aggregate to the honest nodes' mean is at most this many times "
-    "their spread, which is their standard deviation in the direction in which they differ most. "
-    "Lower is better."
+    "How far each round's model can be from the mean of the honest nodes' updates, whatever the "
+    "attackers sent. The unit is the honest nodes' own spread: their standard deviation in the "
+    "direction in which they differ most. Lower is better."
+)
+_SHARES_KEY = (
+    "ε (epsilon) is the share of the nodes that may attack, and α (alpha) the share of bad "
+    "samples inside an honest node."
 )
 
 
 def history_page(history: History) -> str:
     """A self-contained page."""
-    roster, truth = Roster(history.in_order()), truth_of(history)
+    roster, truth = Roster.of(history), truth_of(history)
     extent = f"{counted(len(roster.reports), 'round')}, {counted(len(roster.nodes), 'node')}"
     body = [tag("p", f"{history.strategy} with {history.aggregator}: {extent}.")]
     if history.runs > 1:
@@ -59,6 +69,8 @@ def history_page(history: History) -> str:
         body.append(tag("p", truth.description))
     body += status_section(history, roster)
     body += _warnings(roster)
+    body += votes_section(roster)
+    body += evaluation_section(roster)
     body += audit_section(history)
     body += _curves(history, roster)
     if roster.reports:
@@ -74,7 +86,7 @@ def trust_section(
 
 
 def _warnings(roster: Roster) -> Iterator[Element]:
-    if warnings := health.warnings_of(roster.reports):
+    if warnings := health.warnings_of(roster):
         yield tag("h2", "Warnings")
         yield from bullets(warnings, 4)
     if changes := health.memory_changes(roster.reports):
@@ -89,49 +101,38 @@ def _curves(history: History, roster: Roster) -> Iterator[Element]:
         "in the clients' evaluation": history.client_evaluations,
         "in the clients' training": {r: report.metrics for r, report in history.reports.items()},
     }
-    curves: defaultdict[str, dict[int, float]] = defaultdict(dict)
+    charts: defaultdict[str, dict[str, dict[int, float]]] = defaultdict(dict)
     lists = set()
     for place, rounds in sources.items():
         for server_round, metrics in rounds.items():
-            for name, value in metrics.items():
+            for key, value in metrics.items():
+                name = key.removeprefix(ROBUST_PREFIX)
                 if isinstance(value, list):
                     lists.add(f"{name}, {place}")
                 elif name != "num-examples":
-                    curves[f"{name}, {place}"][server_round] = value
+                    curves = charts[f"{name}, {place}"]
+                    curves.setdefault(_BY_EXAMPLES if name == key else _ROBUST, {})[
+                        server_round
+                    ] = value
     ratios = {n: ratio for n, ratio in health.bounds(roster.reports).items() if ratio < math.inf}
-    own_losses = list(_own_losses(roster))
-    if curves or lists or ratios or own_losses:
+    loss = loss_metric(roster)
+    if charts or lists or ratios or loss:
         yield tag("h2", "Curves")
-    yield from own_losses
-    for name, curve in list(curves.items())[:_MAX_CHARTS]:
+    if any(_ROBUST in curves for curves in charts.values()):
+        yield tag("p", _AVERAGES_KEY, class_="key")
+    for name, curves in list(charts.items())[:_MAX_CHARTS]:
         yield tag("h3", plain(name, 80))
-        yield line_chart(name, {name: curve})
-    if undrawn := [*list(curves)[_MAX_CHARTS:], *sorted(lists)]:
+        yield line_chart(name, curves, _ROBUST)
+    if loss is not None:
+        yield tag("h3", f"{plain(loss, 80)}, as each node reports it in training")
+        yield node_chart(roster, roster.reports, loss)
+    if undrawn := [*list(charts)[_MAX_CHARTS:], *sorted(lists)]:
         names = some((f"“{plain(name, 60)}”" for name in undrawn), 5)
         yield tag("p", f"In the history file but not drawn here: {names}.")
     if ratios:
         yield tag("h3", "Proven bound on the error")
         yield tag("p", _RATIO_KEY)
         yield line_chart("bound", {"bound": ratios})
-
-
-def _own_losses(roster: Roster) -> Iterator[Element]:
-    """Of every node, or else of the median node and the first few that have a finding."""
-    if (loss := loss_metric(roster)) is None:
-        return
-    reported = {r.server_round: each for r in roster.reports if (each := r.node_metrics.get(loss))}
-    nodes, middle = sorted(roster.summaries, key=roster.name), "the median node"
-    curves: dict[str, dict[int, float]] = {}
-    if len(nodes) > _MAX_CURVES:
-        nodes = [node for node, each in roster.summaries.items() if each.findings][:_MAX_CURVES]
-        curves[middle] = {number: median(each.values()) for number, each in reported.items()}
-    drawn = {node: curves.setdefault(roster.name(node), {}) for node in nodes}
-    for number, losses in reported.items():
-        for node, value in losses.items():
-            drawn.get(roster.present_id(node), {})[number] = value
-    if nodes:
-        yield tag("h3", f"{plain(loss, 80)}, as each node reports it")
-        yield line_chart(loss, curves, middle)
 
 
 def _details(heading: str, roster: Roster, roles: Mapping[NodeId, str]) -> Iterator[Element]:
@@ -157,6 +158,7 @@ def _details(heading: str, roster: Roster, roles: Mapping[NodeId, str]) -> Itera
         }
         used = {name: curve for name, curve in used.items() if any(curve.values())}
         yield tag("h3", f"The {' and '.join(used)} that each round used")
+        yield tag("p", _SHARES_KEY, class_="key")
         yield line_chart("share", used)
 
     yield tag("h2", "Every node")
@@ -174,7 +176,8 @@ def _details(heading: str, roster: Roster, roles: Mapping[NodeId, str]) -> Itera
     columns = ("Round", "Usable", "Set aside", "Silent", "ε", "α", "Solver", "Bound", "Notes")
     which = f"The last {len(last):,} of {len(reports):,} rounds"
     rows = table(columns, map(_round_row, last))
-    yield folded("Every round" if len(last) == len(reports) else which, rows)
+    shares = tag("p", _SHARES_KEY, class_="key")
+    yield folded("Every round" if len(last) == len(reports) else which, shares, rows)
 
 
 def _node_row(name: str, summary: NodeSummary) -> list[str]:
@@ -183,18 +186,17 @@ def _node_row(name: str, summary: NodeSummary) -> list[str]:
 
 
 def _own_figures(summaries: Mapping[str, NodeSummary], is_open: bool) -> Iterator[Element]:
-    """Each node's gain, and the metrics that most nodes last reported."""
-    reported = Counter(name for each in summaries.values() for name in each.metrics)
-    metrics = [name for name, _ in reported.most_common(_MAX_METRICS)]
+    """Each node's progress, and the metrics that most nodes last reported in training."""
+    metrics = commonest_metrics(each.metrics for each in summaries.values())
     if metrics or any(each.gain is not None for each in summaries.values()):
-        header = ("Node", "Gain", *(plain(name, 30) for name in metrics))
+        header = ("Node", "Progress", *(plain(name, 30) for name in metrics))
         rows = (
             [name, *map(figure, (each.gain, *map(each.metrics.get, metrics)))]
             for name, each in summaries.items()
         )
-        words = f"{GAIN_KEY} The metrics are what the node last said of itself, unchecked."
+        words = f"{PROGRESS_KEY} The metrics are what the node last said of itself, unchecked."
         key = tag("p", words, class_="key")
-        yield folded("Gains and own metrics", key, table(header, rows), is_open=is_open)
+        yield folded("Progress and training metrics", key, table(header, rows), is_open=is_open)
 
 
 def _round_row(report: RoundReport) -> list[str]:
@@ -202,8 +204,8 @@ def _round_row(report: RoundReport) -> list[str]:
     if report.verified is not None:
         notes.append(f"{'passed' if report.verified else 'failed'} the test on trusted samples")
     bound = None
-    if health.tolerates_nobody(report):
-        notes.append("tolerates no attacker")
+    if health.is_defenceless(report):
+        notes.append(report.undefended or "tolerates no attacker")
     elif report.certificate is not None:
         ratio = report.certificate.ratio
         bound = rounded_up(ratio) if math.isfinite(ratio) else "none"

@@ -7,28 +7,30 @@ from xml.etree.ElementTree import Element
 
 from fedrobust.reporting import health
 from fedrobust.reporting.advice import node_advice
+from fedrobust.reporting.attendance import RECENT
+from fedrobust.reporting.evaluations import FAILS, FAR, NO_RECORD
 from fedrobust.reporting.history import History
 from fedrobust.reporting.pages.markup import bullets, folded, table, tag
-from fedrobust.reporting.report import VERDICTS, NodeId, NodeSummary
-from fedrobust.reporting.roster import RECENT, Part, Roster
+from fedrobust.reporting.report import VERDICTS, NodeId, NodeSummary, is_loss
+from fedrobust.reporting.roster import Part, Roster
 from fedrobust.reporting.signs import LOCKSTEP, STOPPED
 from fedrobust.reporting.text import counted, plain
 
 _SHOWN = 6  # nodes of a table, before the rest are folded away
-_HARMLESS = {LOCKSTEP, STOPPED}  # findings that accuse nobody
-_NO_RECORD = NodeSummary(0, 0.0, 0, 0, None)  # of a node that was excluded from the start
+_HARMLESS = {LOCKSTEP, STOPPED, FAILS, FAR}  # findings that do no harm to the model
 _MODES = {
-    "vote": "nodes that lie far from the others lose weight.",
-    "strict": "nodes that lie far from the others lose weight.",
-    "lenient": "weights follow the examples claimed, except for huge steps and suspects. It guards "
-    "against faults, and not against attacks.",
+    "vote": "updates that lie far from the others lose weight, and a site that claims many "
+    "examples gets the weight for them only if the nodes vote for the result.",
+    "strict": "all nodes count equally, and updates that lie far from the others lose weight.",
+    "lenient": "weights follow the examples claimed, except for huge updates and suspects. It "
+    "guards against faults, and not against attacks.",
     "observe": "the model is FedAvg's, so every readable reply is in it, even a suspect's. The "
     'weights on this page are those that "strict" would have given, but the bound is '
     "for the model as it is.",
 }
-GAIN_KEY = (
-    "Gain is how far a node's own loss has fallen, as its steps show it: the usual node has 1, and "
-    "under 0 the model has got worse for it."
+PROGRESS_KEY = (
+    "Progress is how much the model has improved on the node's own data, as estimated from its "
+    "updates: a typical node has 1, and below 0 the model has got worse for it."
 )
 
 Parts = Mapping[NodeId, Part]
@@ -56,7 +58,9 @@ def status_section(history: History, roster: Roster) -> Iterator[Element]:
         status += _comparison(roster, parts, present, others)
     if absent or present:
         key = f"Weight is the mean over a node's last {RECENT} rounds."
-        status.append(tag("p", f"{key} {GAIN_KEY}" if _has_gains(roster) else key, class_="key"))
+        status.append(
+            tag("p", f"{key} {PROGRESS_KEY}" if _has_gains(roster) else key, class_="key")
+        )
     status += bullets(trouble.finding for trouble in troubles) if troubles else []
     meaning = _MODES.get(mode, "this release does not know it.")
     status.append(tag("p", f'The mode is "{plain(mode, 20)}": {meaning} {health.proof(reports)}'))
@@ -82,7 +86,7 @@ def _noted_first(roster: Roster) -> Parts:
     """The gravest verdict first, and within it the node that has the most weight."""
 
     def gravity(item: tuple[NodeId, Part]) -> tuple[bool, int, bool, float]:
-        summary = roster.summaries.get(item[0], _NO_RECORD)
+        summary = roster.summaries.get(item[0], NO_RECORD)
         verdict = VERDICTS.index(summary.verdict)
         return item[0] in roster.excluded, verdict, not summary.findings, -item[1].weight
 
@@ -91,12 +95,19 @@ def _noted_first(roster: Roster) -> Parts:
 
 def _heading(roster: Roster, absent: int, is_troubled: bool) -> str:
     last, total = roster.reports[-1], counted(len(roster.nodes), "node")
+    updates = [report for report in roster.reports if report.skipped is None]
+    if updates and all(report.undefended for report in updates[-RECENT:]):
+        return "Nothing is defended"
+    if last.undefended:
+        return "Nothing was defended in the last round"
     if last.skipped is not None:
         return "No node contributed to the last round"
     if absent and last.mode == "observe":
         return f'{absent:,} of {total} would not contribute under "strict"'
     if absent:
         return f"{absent:,} of {total} {'is' if absent == 1 else 'are'} not contributing"
+    if is_troubled and roster.evaluations and roster.evaluations[-1].skipped:
+        return "Every node is training, but the evaluation fails"
     return "Every node is contributing" + ", but the run needs attention" * is_troubled
 
 
@@ -110,13 +121,15 @@ def _comparison(
     """A row for each of `nodes`, and under the first few a row for all the `others` together."""
     if not nodes:
         return []
-    summaries = {node: roster.summaries.get(node, _NO_RECORD) for node in parts}
+    summaries = {node: roster.summaries.get(node, NO_RECORD) for node in parts}
     figures: dict[str, Mapping[NodeId, float | None]]
     figures = {"Weight": {node: part.weight for node, part in parts.items()}}
     if _has_gains(roster):
-        figures["Gain"] = {node: each.gain for node, each in summaries.items()}
+        figures["Progress"] = {node: each.gain for node, each in summaries.items()}
     if (loss := loss_metric(roster)) is not None:
-        figures["Own loss"] = {node: each.metrics.get(loss) for node, each in summaries.items()}
+        figures["Training loss"] = {
+            node: each.metrics.get(loss) for node, each in summaries.items()
+        }
 
     def row(name: str, among: Sequence[NodeId], words: str) -> list[str]:
         cells = (
@@ -146,7 +159,7 @@ def _comparison(
 def loss_metric(roster: Roster) -> str | None:
     """The name under which the nodes have last reported their own loss."""
     names = (name for report in reversed(roster.reports) for name in report.node_metrics)
-    return next((name for name in names if "loss" in name.lower()), None)
+    return next((name for name in names if is_loss(name)), None)
 
 
 def _range(values: Sequence[float | None], is_share: bool) -> str:
@@ -161,7 +174,7 @@ def _range(values: Sequence[float | None], is_share: bool) -> str:
 
 
 def figure(value: float | None) -> str:
-    """A node's gain or metric, to as many digits as a comparison needs."""
+    """A node's progress or metric, to as many digits as a comparison needs."""
     if value is None:
         return ""
     return f"{value:.2f}" if 0.1 <= abs(value) < 10 else f"{value:.3g}"

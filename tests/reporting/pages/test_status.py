@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import pytest
 
-from fedrobust import Certificate, RoundReport
+from fedrobust import Certificate, FedRobust, RoundReport, read_history
 from fedrobust.reporting.history import History
 from fedrobust.reporting.pages.history_page import history_page
 from fedrobust.reporting.pages.status import status_section
+from fedrobust.reporting.report import Vote
 from fedrobust.reporting.roster import Roster
 from fedrobust.reporting.signs import SIGNS
+from tests.flower.support import MESSAGES, crowd, small_model
 
+ALERT = "fedrobust/not-contributing"
 NAMES = {1001: "Lyon", 1002: "Oslo", 1003: "Bern", 1004: "Graz"}
 LYON, *OTHERS = NAMES
 HEALTHY = RoundReport(
@@ -62,7 +65,8 @@ def test_a_site_without_weight_is_shown_beside_the_others():
         ["The other 3", "33%", "0.90 to 1.30", "0.30 to 0.50"],
     ]
     (advice,) = top.advice
-    assert advice.startswith("Lyon: ") and advice.index("labels") < advice.index("vouch")
+    assert advice.startswith("Lyon: ")
+    assert advice.index("labels") < advice.index("inputs") < advice.index("Vouch")
 
 
 @pytest.mark.parametrize(
@@ -101,13 +105,13 @@ def test_an_at_odds_site_has_its_labels_checked_first_even_if_it_has_weight():
     top = Top(run(**seen("at-odds"), mode="lenient"))
     assert top.tone == "bad" and top.heading.endswith("but the run needs attention")
     assert top.rows[0][:2] == ["Lyon", "25%"] and top.rows[0][-1].startswith("Unusual (at-odds)")
-    assert top.advice[0].startswith("Lyon: Have the site check its labels first")
+    assert top.advice[0].index("labels") < top.advice[0].lower().index("vouch")
 
 
 def test_lockstep_accuses_nobody():
     top = Top(run(observations={"lockstep": {LYON: 1.0, OTHERS[0]: 1.0}}))
     (advice,) = top.advice
-    assert top.tone == "mixed" and advice.startswith("Lyon, Oslo: Lockstep accuses nobody")
+    assert top.tone == "mixed" and advice.startswith("Lyon, Oslo: ")
 
 
 @pytest.mark.parametrize("sign", [name for name, sign in SIGNS.items() if sign.is_finding])
@@ -127,6 +131,49 @@ def test_observed_weights_are_not_passed_off_as_applied():
     top = Top(run(**SHUT_OUT, **seen("huge-step"), mode="observe"))
     assert top.heading == '1 of 4 nodes would not contribute under "strict"'
     assert "the model is FedAvg's" in top.text and "stays in the model" in top.advice[-1]
+
+
+def test_the_page_says_who_voted_how_and_what_was_applied():
+    won = Vote((LYON, *OTHERS[:2]), (OTHERS[2],), 3, "offer", (LYON,), 0.5)
+    lost = replace(won, in_favour=(LYON,), against=tuple(OTHERS), applied="proved")
+    reports = run(vote=won, suggested_epsilon=0.3, certificate=Certificate(3, 0.1, 1.0, ratio=77.0))
+    reports[0] = replace(HEALTHY, server_round=1, vote=lost)
+    top, page = Top(reports), history_page(history_of(reports))
+    assert top.tone == "good" and "In 11 rounds the nodes voted" in top.text
+    assert "at most 0.6×" in top.text and "applied after 11 of 12 votes" in page
+    assert "For: Lyon. Against: Oslo, Bern, Graz." in page and "offer, 50% of the way" in page
+
+
+def test_a_large_site_that_was_outvoted_gets_no_harmful_advice():
+    lost = Vote((LYON,), tuple(OTHERS), 3, "proved", (LYON,), 1.0)
+    advice = " ".join(Top(run(**SHUT_OUT, vote=lost, suggested_epsilon=0.3)).advice)
+    assert "claims far more examples" in advice
+    assert "epsilon" not in advice and "examples_cap" not in advice
+
+
+def test_an_undefended_run_opens_by_saying_so_and_promises_nothing():
+    reports = run(undefended="all replies are identical", certificate=Certificate(3, 0, 0, ratio=0))
+    top, page = Top(reports), history_page(history_of(reports))
+    assert (top.tone, top.heading) == ("bad", "Nothing is defended") and "identical" in top.text
+    assert "at most" not in page and "Proven bound" not in page
+
+
+@pytest.mark.parametrize("trouble", ["none", "low-weight", "silent", "gone", "excluded"])
+def test_the_alert_counts_the_nodes_that_the_page_lists(tmp_path, trouble):
+    strategy, model = FedRobust(report_path=tmp_path / "run", max_reports=1), small_model()
+    for number in range(1, 7):
+        odd, *replies = crowd(model, 6, seed=number)
+        is_late = number > 2
+        if is_late and trouble == "low-weight":
+            odd.layers["w"] = odd.layers["w"] + 0.03 * (-1) ** number
+        if is_late and trouble == "excluded":
+            strategy.excluded.add(odd.node)
+        replies += [] if is_late and trouble in ("silent", "gone") else [odd]
+        silent = [odd.node] * (trouble == "silent")
+        count = MESSAGES.train(strategy, replies, model, number, silent)[1][ALERT]
+        parts = Roster.of(read_history(tmp_path / "run")).parts()
+        assert count == sum(part.absence is not None for part in parts.values())
+    assert (count, parts[odd.node].absence or "none") == (trouble != "none", trouble)
 
 
 def test_a_crowd_is_folded_and_counted():
