@@ -7,9 +7,14 @@ import os
 import random
 import re
 import shutil
+import signal
 import stat
-import time
+import sys
+import threading
 import zipfile
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from itertools import count, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +24,7 @@ from flwr.serverapp import strategy as flower
 
 import fedrobust
 from fedrobust import FedRobust, Robust, read_history
+from fedrobust.flower.message.checkpoints import thinned
 from fedrobust.reporting.history import HistoryWriter
 from tests.flower.support import ScriptedGrid, Sent, arrays_of, record, small_model
 
@@ -67,12 +73,17 @@ class Stop(Exception):
     pass
 
 
-def run(strategy, rounds=ROUNDS, stop=None, answer=answer, model=None, **resume):
-    """`stop` is the round whose last step raises, when all else of it has been recorded."""
+def run(strategy, rounds=ROUNDS, stop=None, answer=answer, model=None, then=None, **resume):
+    """`stop` is the round whose last step raises, when all else of it has been recorded.
+
+    `then(round, config)` is called at the end of each round, from round 0.
+    """
 
     def evaluate(server_round, arrays):
         if server_round == stop:
             raise Stop
+        if then:
+            then(server_round, config)
         return MetricRecord({"size": float(np.abs(arrays["b"].numpy()).sum())})
 
     random.seed(0)
@@ -98,7 +109,7 @@ def kept(folder):
 
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_resumed_run_is_the_unbroken_one(name, tmp_path):
-    unbroken = MAKERS[name](report_path=tmp_path / "history.jsonl")
+    unbroken = MAKERS[name](checkpoint_dir=tmp_path)
     expected, folder = plain(run(unbroken)), tmp_path / "saved"
     for stop in (1, 3, 7):
         with pytest.raises(Stop):
@@ -113,45 +124,141 @@ def test_a_resumed_run_is_the_unbroken_one(name, tmp_path):
     assert resumed.node_summary()[2].verdict == "suspect"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_kills_at_random_moments_change_nothing(tmp_path):
-    make, folder, rounds = MAKERS["FedAdam"], tmp_path / "saved", 20
-    began = time.monotonic()
-    expected = plain(run(make(checkpoint_dir=tmp_path), rounds))
-    pace, rng, reached = (time.monotonic() - began) / rounds, np.random.default_rng(0), set()
-    while max(reached, default=0) < rounds - 5:
-        child = multiprocessing.get_context("fork").Process(
-            target=lambda: run(make(checkpoint_dir=folder), rounds, resume=True)
-        )
+def test_a_kill_at_any_write_changes_nothing(tmp_path):
+    def until_a_write(number):
+        writes = count(1)
+        os.fsync = lambda _: next(writes) == number and os.kill(os.getpid(), signal.SIGKILL)
+        run(make(checkpoint_dir=folder), 5, resume=True)
+
+    make, folder = MAKERS["FedAdam"], tmp_path / "saved"
+    expected = plain(run(make(checkpoint_dir=tmp_path), 5))
+    for number in count(1):  # Each child gets one write further than the one before.
+        child = multiprocessing.get_context("fork").Process(target=until_a_write, args=(number,))
         child.start()
-        time.sleep(rng.uniform(0, 5) * pace)
-        child.kill()
         child.join()
-        assert child.exitcode in (0, -9)
-        reached.update(kept(folder))
-        pace *= 1.03  # so that a busy machine gets there too
-    assert plain(run(make(checkpoint_dir=folder), rounds, resume=True)) == expected
+        if child.exitcode != -signal.SIGKILL:
+            break
+    assert child.exitcode == 0 and number > 6
+    assert plain(run(make(checkpoint_dir=folder), 5, resume=True)) == expected
     history = read_history(folder / "history.jsonl")
     assert lines(folder) == lines(tmp_path) and (history.runs, history.damaged) == (1, [])
     assert not list(folder.glob("*.partial"))
 
 
-def test_an_operator_goes_back_to_before_a_nodes_first_bad_round(tmp_path):
-    strategy, folder = FedRobust(checkpoint_dir=tmp_path / "saved"), tmp_path / "saved"
-    run(strategy, 12)
-    assert "first bad round: 3" in strategy.node_summary()[2].evidence
-    assert kept(folder) == [2, 8, 9, 10, 11, 12]
-    assert {stat.S_IMODE(each.stat().st_mode) for each in folder.glob("*.zip")} == {0o600}
+def test_a_second_live_run_in_the_folder_is_refused(tmp_path):
+    def start_another(server_round, _config):
+        other = FedRobust(checkpoint_dir=tmp_path, report_path=tmp_path / "other.jsonl")
+        for resume in (False, True):
+            with pytest.raises(ValueError, match=r"checkpoint_dir .* in use by another run"):
+                run(other, resume=resume)
 
-    again = FedRobust(checkpoint_dir=folder, excluded=[2])
-    run(again, 4, resume=2)
-    history = read_history(folder / "history.jsonl")
-    assert (history.runs, history.damaged, kept(folder)) == (1, [], [2, 3, 4])
-    assert {n: 2 in report.weights for n, report in history.reports.items()} == {
-        n: n <= 2 for n in (1, 2, 3, 4)
-    }
-    assert again.node_summary()[2].verdict == "ok"
-    assert len(read_history(folder / "undone-8-to-12" / "history.jsonl").reports) == 12
+    first = run(FedRobust(checkpoint_dir=tmp_path), 2, then=start_another)
+    assert plain(run(FedRobust(checkpoint_dir=tmp_path), 2, resume=True)) == plain(first)
+
+
+def reversing(message):
+    """Each node steps towards an optimum of its own. From round 18 node 2 steps away from it."""
+    node, server_round = message.metadata.dst_node_id, message.content["config"]["server-round"]
+    noise = np.random.default_rng([node, server_round]).standard_normal(12)
+    optimum = 3 + np.random.default_rng(node).standard_normal(12)
+    model = message.content["arrays"]["b"].numpy()
+    step = 0.05 * (optimum - model) + 0.002 * noise
+    return Sent(node, {"b": model + step * (-1 if node == 2 and server_round >= 18 else 1)})
+
+
+def test_an_operator_goes_back_to_the_round_that_the_evidence_names(tmp_path):
+    scene = {"answer": reversing, "model": {"b": np.zeros(12)}}
+    strategy = FedRobust(checkpoint_dir=tmp_path, fraction_evaluate=0.0)
+    run(strategy, 40, **scene)
+    clean = int(re.search(r"resume=(\d+)", strategy.node_summary()[2].evidence)[1])
+    assert 12 <= clean <= 17 and len(kept(tmp_path)) == 12
+
+    again = FedRobust(checkpoint_dir=tmp_path, fraction_evaluate=0.0, excluded=[2])
+    result = run(again, 20, resume=clean, **scene)
+    history = read_history(tmp_path / "history.jsonl")
+    assert (history.runs, history.damaged, kept(tmp_path)[-1]) == (1, [], 20)
+    assert [n for n, report in history.reports.items() if 2 in report.weights][-1] == clean
+    assert list(result.train_metrics_clientapp) == list(history.reports) == list(range(1, 21))
+    assert again.node_summary()[2].verdict != "suspect"
+    (undone,) = tmp_path.glob("undone-*")
+    assert len(read_history(undone / "history.jsonl").reports) == 40
+    files = [each for each in tmp_path.rglob("*") if each.is_file()]
+    assert {stat.S_IMODE(each.stat().st_mode) for each in files} == {0o600}
+
+
+def test_twelve_rounds_are_kept_and_one_is_never_far_before_an_attack():
+    rounds = []
+    for last in range(1, 501):
+        rounds = thinned([*rounds, last], [])
+        assert len(rounds) == min(last, 12) and rounds[0] == 1
+        assert rounds[-5:] == list(range(1, last + 1))[-5:]
+        assert all(last - clean <= 3 * (last - bad + 1) for clean, bad in pairwise(rounds))
+
+
+def test_the_last_clean_round_stays_for_as_long_as_its_node_is_suspect(tmp_path):
+    strategy = FedRobust(checkpoint_dir=tmp_path, fraction_evaluate=0.0)
+    run(strategy, 20)
+    assert kept(tmp_path)[:2] == [1, 2] and "resume=2 " in strategy.node_summary()[2].evidence
+
+
+def test_a_program_that_restarts_goes_back_once_and_overwrites_nothing(tmp_path):
+    def rounds_run(excluded, rounds, resume=2, stop=None):
+        seen = []
+        strategy = FedRobust(checkpoint_dir=tmp_path, excluded=excluded)
+        run(strategy, rounds, stop, then=lambda n, _: seen.append(n), resume=resume)
+        return seen
+
+    def undone():
+        return {path: path.read_bytes() for path in tmp_path.glob("undone-*/*")}
+
+    run(FedRobust(checkpoint_dir=tmp_path), 5)
+    with pytest.raises(Stop):
+        rounds_run([2], 5, stop=3)
+    record_of_attack = undone()
+    assert rounds_run([2], 4) == [3, 4]
+    assert rounds_run([2], 5) == [5] and undone() == record_of_attack
+    # Excluding a further node is a new decision, and so is a return to resume=2 after True.
+    assert rounds_run([2, 3], 4) == [3, 4]
+    assert rounds_run([2, 3], 5, resume=True) == [5]
+    assert rounds_run([2, 3], 3) == [3]
+    assert undone().items() > record_of_attack.items()
+    assert len(list(tmp_path.glob("undone-3-to-5*/round-000005.zip"))) == 3
+
+
+def test_going_back_to_the_last_round_is_not_repeated_either(tmp_path):
+    run(FedRobust(checkpoint_dir=tmp_path), 2)
+    for rounds in (3, 4):
+        run(FedRobust(checkpoint_dir=tmp_path), rounds, resume=2)
+    assert not list(tmp_path.glob("undone-*"))
+
+
+def test_each_save_costs_the_same(tmp_path):
+    def measure(_round, _config):
+        sizes.append(sum(each.stat().st_size for each in tmp_path.glob("*.zip")))
+        newest.append(max(tmp_path.glob("*.zip"), default=tmp_path).stat().st_size)
+
+    class Talkative(flower.FedAvg):
+        def aggregate_train(self, server_round, replies):
+            noise = np.random.default_rng(server_round).random(500).tolist()
+            return super().aggregate_train(server_round, replies)[0], MetricRecord({"n": noise})
+
+    sizes, newest = [], []
+    strategy = Robust(Talkative(fraction_evaluate=0.0), checkpoint_dir=tmp_path)
+    run(strategy, 24, then=measure)
+    assert newest[-1] < 1.1 * newest[6] and sizes[-1] < 1.1 * sizes[14]
+    assert len((tmp_path / "metrics.jsonl").read_text().strip().splitlines()) == 25
+
+
+def test_lost_metrics_are_named_and_do_not_cost_the_model(tmp_path, logged):
+    run(FedRobust(checkpoint_dir=tmp_path), 2)
+    os.truncate(tmp_path / "metrics.jsonl", (tmp_path / "metrics.jsonl").stat().st_size - 9)
+    for _ in range(2):
+        result = run(FedRobust(checkpoint_dir=tmp_path), 3, resume=True)
+        assert list(result.train_metrics_clientapp) == [1, 3]
+    assert plain(result)["arrays"] == plain(run(FedRobust(), 3))["arrays"]
+    assert any("lacks round 2" in line for line in logged)
 
 
 def test_the_documented_programs_run(tmp_path, monkeypatch):
@@ -166,17 +273,182 @@ def test_the_documented_programs_run(tmp_path, monkeypatch):
 
 
 def test_the_lists_keep_what_the_run_changed_and_what_the_operator_adds(tmp_path):
-    def exclude(server_round, _arrays):
+    def exclude(server_round, _config):
         if server_round == 1:
             first.excluded.add(3)
             first.vouched.remove(4)
 
-    first, grid = FedRobust(checkpoint_dir=tmp_path, vouched=[4, 5]), ScriptedGrid(NODES, answer)
-    first.start(grid, record(small_model()), 1, evaluate_fn=exclude)
-    for rounds in (2, 3):
+    first = FedRobust(checkpoint_dir=tmp_path, vouched=[4, 5])
+    run(first, 1, then=exclude)
+    run(first, 2, resume=True)  # as in a notebook: its lists hold the changes already
+    for rounds in (3, 4):
         later = FedRobust(checkpoint_dir=tmp_path, vouched=[4, 5], excluded=[6])
         run(later, rounds, resume=True)
         assert (later.vouched, later.excluded) == ({5}, {3, 6})
+
+
+def test_the_programs_excluded_holds_against_an_earlier_readmission(tmp_path):
+    def is_heard(excluded, rounds, resume):
+        strategy = FedRobust(checkpoint_dir=tmp_path, excluded=excluded)
+        run(strategy, rounds, resume=resume)
+        return 5 in strategy.reports[rounds].weights
+
+    first = FedRobust(checkpoint_dir=tmp_path, excluded=[5])
+    run(first, 2, then=lambda *_: first.excluded.discard(5))
+    assert is_heard([5], 3, True)  # A mere restart does as the unbroken run would have done.
+    assert [is_heard([5], 3, 2), is_heard([5], 4, 2), is_heard([5], 5, True)] == [False] * 3
+    assert is_heard([], 2, 1) and not is_heard([5], 3, True)
+
+
+@pytest.mark.parametrize("changed_in", [0, 1])
+def test_a_resumed_run_sends_the_unbroken_runs_config(tmp_path, changed_in):
+    def change(server_round, config):
+        if server_round == changed_in:
+            del config["lr"]
+            config["epochs"] = 3
+
+    def noting(message):
+        if message.metadata.message_type == "train":
+            sent[message.content["config"]["server-round"]] = dict(message.content["config"])
+        return answer(message)
+
+    sent = {}
+    for rounds in (1, 2, 3):
+        run(FedRobust(checkpoint_dir=tmp_path), rounds, answer=noting, then=change, resume=True)
+    assert [sent[2], sent[3]] == [{"epochs": 3, "server-round": n} for n in (2, 3)]
+
+
+class Momentum:
+    def __init__(self):
+        self.velocity = 0.0
+
+    def step(self):
+        self.velocity = 0.9 * self.velocity + 1
+
+
+class SavedMomentum(Momentum):
+    def state_dict(self):
+        return {"velocity": self.velocity}
+
+    def load_state_dict(self, state):
+        self.velocity = state["velocity"]
+
+
+class Holding(FedRobust):
+    """Has the given attributes, and reports what `use(self)` returns in each round."""
+
+    def __init__(self, folder, use, **attributes):
+        super().__init__(checkpoint_dir=folder, fraction_evaluate=0.0)
+        vars(self).update(attributes, use=use)
+
+    def aggregate_train(self, server_round, replies):
+        arrays, _ = super().aggregate_train(server_round, replies)
+        return arrays, MetricRecord({"seen": [float(each) for each in self.use(self) or ()]})
+
+
+def assert_resumes(make, folder):
+    expected = run(make(None), 4).train_metrics_clientapp
+    for rounds in (1, 2, 4):
+        result = run(make(folder), rounds, resume=True)
+    assert result.train_metrics_clientapp == expected
+
+
+def test_the_strategys_objects_are_restored_in_their_places(tmp_path):
+    def make(folder):
+        def use(self):
+            self.optimisers["head"].step()
+            self.log.append(self.rng.random() + self.random.random())
+            self.window.append(len(log))
+            self.seen[len(log) % 2].append(1)
+            self.m = self.m + 1
+            self.v += 2
+            had_flag = vars(self).pop("is_first", False)
+            figures = [head.velocity, sum(log), sum(self.window), len(self.seen[1]), had_flag]
+            return [*figures, *self.m, *zeros]
+
+        head, log, zeros = SavedMomentum(), [], np.zeros(2)
+        generators = {"rng": np.random.default_rng(0), "random": random.Random(0)}
+        containers = {"log": log, "window": deque(maxlen=2), "seen": defaultdict(list)}
+        others = {"optimisers": {"head": head}, "m": zeros, "v": zeros, "is_first": True}
+        return Holding(folder, use, **generators, **containers, **others)
+
+    assert_resumes(make, tmp_path)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_pytorchs_optimisers_schedulers_and_models_go_on(tmp_path, dtype):
+    torch = pytest.importorskip("torch")
+
+    def use(self):
+        self.optimiser.zero_grad()
+        rows = torch.cat([batch for (batch,) in self.loader])
+        (self.model(rows) * self.scale).square().sum().backward()
+        self.optimiser.step()
+        self.scheduler.step()
+        self.last = {"scale": self.last["scale"] + self.scale.detach(), "none": torch.zeros(0, 2)}
+        return [*self.model.weight.ravel().tolist(), self.last["scale"].item()]
+
+    def make(folder):
+        torch.manual_seed(0)
+        kind = getattr(torch, dtype)
+        model, scale = torch.nn.Linear(3, 2, dtype=kind), torch.nn.Parameter(torch.tensor(2.0))
+        optimiser = torch.optim.Adam([*model.parameters(), scale], lr=0.1)
+        scheduler = torch.optim.lr_scheduler.MultiStepLR(optimiser, [1, 3], gamma=0.5)
+        data = torch.utils.data.TensorDataset(torch.randn(4, 3, dtype=kind))
+        held = {"loader": torch.utils.data.DataLoader(data, 2), "last": {"scale": 0.0}}
+        return Holding(
+            folder, use, model=model, scale=scale, optimiser=optimiser, scheduler=scheduler, **held
+        )
+
+    assert_resumes(make, tmp_path)
+
+
+@dataclass
+class Locked(Momentum):
+    velocity: float = 0.0
+    lock: object = field(default_factory=threading.Lock)
+
+
+def with_a_cycle():
+    momentum = Momentum()
+    momentum.itself, momentum.schedule = momentum, lambda: 0.1
+    return momentum
+
+
+@pytest.mark.parametrize(
+    ("helper", "use"),
+    [
+        (Momentum, lambda self: self.helper.step()),
+        (with_a_cycle, lambda self: self.helper.step()),
+        (Locked, lambda self: self.helper.step()),
+        (lambda: [1, Momentum()], lambda self: self.helper[1].step()),
+        (lambda: None, lambda self: setattr(self, "helper", SavedMomentum())),
+    ],
+)
+def test_a_changed_object_that_cannot_be_saved_ends_the_run_at_once(tmp_path, helper, use):
+    strategy = Holding(tmp_path, use, helper=helper())
+    with pytest.raises(TypeError, match=r"changed .* 'helper', .* Give that object state_dict"):
+        run(strategy)
+    assert list(strategy.reports) == [1] and not kept(tmp_path)
+
+
+def test_objects_that_the_run_only_uses_need_no_saving(tmp_path):
+    def use(self):
+        self.grid = ScriptedGrid(NODES)
+        self.file.write("a line\n")
+        self.part.owner.momentum.step()
+        return [self.momentum.velocity]
+
+    def make(folder):
+        held = {"part": with_a_cycle(), "momentum": SavedMomentum(), "locked": Locked()}
+        strategy = Holding(folder, use, file=file, **held)
+        strategy.part.owner, strategy.part.step = strategy, strategy.momentum.step
+        return strategy
+
+    with (tmp_path / "log").open("w") as file:
+        assert_resumes(make, tmp_path)
+    with pytest.raises(ValueError, match=r"no object with load_state_dict as .*momentum"):
+        run(Holding(tmp_path, use), resume=True)
 
 
 def test_another_run_in_the_same_history_is_left_alone(tmp_path):
@@ -207,16 +479,6 @@ def test_the_log_goes_on_where_it_stopped(tmp_path, caplog):
     assert [line for line in caplog.messages if line.startswith("[ROUND")] == ["[ROUND 4/4]"]
 
 
-def test_state_that_cannot_be_saved_is_named(tmp_path, logged):
-    class Opaque(FedRobust):
-        def aggregate_train(self, server_round, replies):
-            self.helper = object()
-            return super().aggregate_train(server_round, replies)
-
-    run(Opaque(checkpoint_dir=tmp_path), 2)
-    assert len([line for line in logged if "checkpoints lack" in line and "helper" in line]) == 1
-
-
 def test_a_full_disk_costs_no_checkpoint(tmp_path, monkeypatch):
     def full(*_args):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -225,7 +487,7 @@ def test_a_full_disk_costs_no_checkpoint(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"round-000007.*No space"):
         patch.setattr(zipfile.ZipFile, "writestr", full)
         run(FedRobust(checkpoint_dir=tmp_path), resume=True)
-    assert kept(tmp_path) == [2, 3, 4, 5, 6] and not list(tmp_path.glob("*.partial"))
+    assert kept(tmp_path) == [1, 2, 3, 4, 5, 6] and not list(tmp_path.glob("*.partial"))
     assert plain(run(FedRobust(checkpoint_dir=tmp_path), resume=True)) == plain(run(FedRobust()))
 
 
@@ -237,7 +499,7 @@ def flip_a_bit(path):
 
 def from_the_future(path):
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("index.json", '{"format": "fedrobust-checkpoint", "version": 2}')
+        archive.writestr("index.json", '{"format": "fedrobust-checkpoint", "version": 3}')
 
 
 @pytest.mark.parametrize(
@@ -291,19 +553,3 @@ def test_a_folder_that_cannot_be_used_is_refused_at_once(tmp_path, option):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match=option):
         FedRobust(**{option: tmp_path / "file"})
-
-
-def test_a_flower_that_has_changed_is_refused_at_once(monkeypatch):
-    before = flower.FedAvgM.__init__
-
-    def renamed(self):
-        before(self)
-        self.velocity = vars(self).pop("momentum_vector")
-
-    monkeypatch.setattr(flower.FedAvgM, "__init__", renamed)
-    with pytest.raises(RuntimeError, match="FedAvgM has no momentum_vector"):
-        Robust(flower.FedAvgM())
-    Robust(flower.FedAdam())
-    monkeypatch.setattr(flower.Strategy, "start", lambda self, grid, arrays: None)
-    with pytest.raises(RuntimeError, match=r"no start\(initial_arrays"):
-        FedRobust()
