@@ -532,6 +532,14 @@ def test_a_mistake_is_refused_before_anything_changes(tmp_path, harm, options, e
     assert {p: p.read_bytes() for p in tmp_path.iterdir()} == before
 
 
+def test_a_refused_start_leaves_the_strategy_its_reports(tmp_path):
+    strategy = FedRobust(checkpoint_dir=tmp_path)
+    run(strategy, 1)
+    with pytest.raises(ValueError, match="fresh start"):
+        run(strategy)
+    assert list(strategy.reports) == [1]
+
+
 def test_what_cannot_resume_says_so(tmp_path):
     class OwnStart(flower.FedAvg):
         def start(self, *args, **kwargs):

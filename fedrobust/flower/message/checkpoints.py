@@ -67,8 +67,10 @@ class Checkpoints:
         self._watch = Watch(watched, ignored=[self._run, defence, *self._strategies])
 
         last, id_file = self._round_to_resume(kept, num_rounds), self._folder / "run-id"
-        if last:
-            self._restore(last, result)
+        stored = self._load(last, result.arrays) if last else None
+        self._run.restart()
+        if stored is not None:
+            self._restore(last, stored, result)
             self._set_aside([each for each in kept if each > last])
             inform(f"resuming after round {last}")
         else:  # The id finds the run in its history, also if it was killed before its first save.
@@ -156,8 +158,8 @@ class Checkpoints:
             stored["results"], self._unfiled = self._filed_metrics(server_round), server_round + 1
         return stored
 
-    def _restore(self, server_round: int, result: Result) -> None:
-        defence, stored = self._run.defence, self._load(server_round, result.arrays)
+    def _restore(self, server_round: int, stored: dict[str, Any], result: Result) -> None:
+        defence = self._run.defence
         self._watch.restore(*stored["changes"])
         self._about, result.arrays = stored["about"], stored["model"]
         for name, by_round in _metrics(result).items():

@@ -26,7 +26,7 @@ _HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate
 
 def run_start(
     defended: Defended,
-    strategy: Strategy,
+    strategy: Any,
     start: Hook,
     args: Sequence[Any],
     kwargs: Mapping[str, Any],
@@ -48,7 +48,7 @@ def run_start(
     for arguments in (call.arguments, call.arguments.get("kwargs", {})):
         if arguments.get("evaluate_fn"):
             arguments["evaluate_fn"] = partial(_evaluate_and_file, run, arguments["evaluate_fn"])
-    configs = {
+    configs: dict[str, Any] = {
         name: ConfigRecord() if named.get(name) is None else named[name]
         for name in ("train_config", "evaluate_config")
     }
@@ -65,12 +65,13 @@ def run_start(
         if spool is not None:
             stack.enter_context(replaced(run, keep_decoded=spool.keep_model))
             stack.callback(spool.close)
-        run.restart()
+        checkpoints = None
+        if run.checkpoint_dir is None:
+            run.restart()
+        else:
+            strategies = [strategy, *held_by(strategy, seen=(defended,))]
+            checkpoints = Checkpoints(run.checkpoint_dir, run, strategies, resume)
         if is_flowers:
-            checkpoints = None
-            if run.checkpoint_dir is not None:
-                strategies = [strategy, *held_by(strategy, seen=(defended,))]
-                checkpoints = Checkpoints(run.checkpoint_dir, run, strategies, resume)
             return run_rounds(strategy, checkpoints, **call.arguments | configs)
         result: Result = start(*call.args, **call.kwargs)
     if isinstance(result, Result) and not result.arrays and isinstance(run.sent_model, ArrayRecord):
