@@ -1,13 +1,11 @@
-"""What every stage of a training round is given."""
+"""What a training round is given, and how many of its replies may be an attacker's."""
 
 from collections.abc import Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any
 
 from fedrobust.defence.state import NodeState, State
-from fedrobust.estimation.budget import most_corrupt
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.text import label, some
 from fedrobust.screening.inbox import Inbox
@@ -15,20 +13,14 @@ from fedrobust.screening.layout import Batch
 from fedrobust.screening.npy import Model
 from fedrobust.screening.settings import Settings
 
-_ASSUMED_EPSILON = 0.2  # SoSA's default. "auto" chooses too late for what is settled beforehand.
-
-# Rounds' worth of nodes that say what is usual, and their least number: a fifth of attackers is
-# the majority of 21 once in 1,000 draws.
+# A small sample is compared with the nodes of so many rounds, and at least with so many nodes: if a
+# fifth of all nodes attack, they are the majority of 21 once in 1,000 draws.
 _POOLED_ROUNDS, _LEAST_POOLED = 4, 21
 
 
-@dataclass
+@dataclass(frozen=True)
 class Round:
-    """One round's inputs, and what its stages have to say.
-
-    Stages read `state`, and leave the fields of the round's report in `found`. `votes` is what
-    `State.votes` will become.
-    """
+    """One round's inputs. Screening sets replies aside in `inbox`, and nothing writes `state`."""
 
     number: int
     inbox: Inbox
@@ -40,8 +32,6 @@ class Round:
     excluded: Set[NodeId]
     names: dict[NodeId, str]
     further: Model  # the last aggregate of the records that nodes send beside the model
-    found: dict[str, Any] = field(default_factory=dict)
-    votes: dict[str, dict[NodeId, bool]] = field(default_factory=dict)
 
     @cached_property
     def population(self) -> int:
@@ -60,32 +50,22 @@ class Round:
         others = (each for node, each in self.state.recent() if node not in skipped)
         return list(islice(others, max(_POOLED_ROUNDS * len(heard), _LEAST_POOLED) - len(heard)))
 
-    def share_of(self, nodes: int) -> int:
-        """ε of so many nodes."""
-        epsilon = self.settings.aggregator.epsilon
-        return most_corrupt(_ASSUMED_EPSILON if isinstance(epsilon, str) else epsilon, nodes)
-
     @property
-    def is_covered(self) -> bool:
+    def has_honest_majority(self) -> bool:
         """Whether most usable replies are honest even if every attacker is among them.
 
         The round's own majority can then be believed, and a proof can allow for all attackers.
         Without memory there is nothing else to believe.
         """
         heard = len(self.inbox.replies)
-        return not self.settings.remembers or 2 * self.share_of(self.population) < heard
+        return not self.settings.remembers or 2 * self.settings.liars(self.population) < heard
 
     @property
     def attackers(self) -> int:
         """How many usable replies may be an attacker's: all there are, if that is a minority."""
-        counts_all = self.settings.remembers and self.is_covered
-        return self.share_of(self.population if counts_all else len(self.inbox.replies))
+        counts_all = self.settings.remembers and self.has_honest_majority
+        return self.settings.liars(self.population if counts_all else len(self.inbox.replies))
 
     def listed(self, nodes: list[NodeId]) -> str:
         """These nodes, for a sentence."""
         return some(label(node, self.names.get(node)) for node in nodes)
-
-    def note_change(self, sentence: str) -> None:
-        """Say what was done beyond filtering the replies. An observer does none of it."""
-        if self.settings.mode != "observe":
-            self.found["memory"] = (*self.found.get("memory", ()), sentence)

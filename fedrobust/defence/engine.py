@@ -139,7 +139,8 @@ class Engine:
         names = {node: name for node in known if (name := self.name_of(node))}
         further = join(self.records, None)
         inputs = (self.current or {}, self.settings, self.state, trusted, vouched, excluded, names)
-        aggregate, report, changes = run_round(Round(server_round, inbox, *inputs, further))
+        this = Round(server_round, inbox, *inputs, further)
+        aggregate, report, self.state, changes = run_round(this)
         report = evaluation.after_training(self, report, aggregate and aggregate.tally)
         scales = {sys.intern(key): scale for key, scale in report.scales.items()}
         self.last_round = server_round

@@ -143,7 +143,7 @@ def _ignores_model(this: Round, pool: Sums, steps: Steps) -> Mask:
     count, known = len(steps.sizes), pool.is_known
     own = Sums(*(each[:count] for each in pool))
     slopes = np.where(known, np.nan_to_num(pool.taken_back / pool.across), np.nan)
-    keenest = np.sort(slopes[known])[-1 - max(this.share_of(int(known.sum())), 1)]
+    keenest = np.sort(slopes[known])[-1 - max(this.settings.liars(int(known.sum())), 1)]
     slope, keenest = slopes[:count], float(np.clip(keenest, 0, 1))
 
     # An honest site keeps this much of a move, and less if it has more examples or, to judge by a

@@ -1,31 +1,72 @@
-"""One training round, stage by stage."""
+"""One training round: screen, measure, the stages of the mode, and learn."""
 
+import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from fedrobust.defence import learning
+from fedrobust.defence import finish, weighing
 from fedrobust.defence.context import Round
+from fedrobust.defence.draft import Draft, Stage
 from fedrobust.defence.evidence import Evidence, measure
-from fedrobust.defence.finish import Outcome, assemble, finish, prove
-from fedrobust.defence.policy import advise
-from fedrobust.defence.screen import Screened, screen
-from fedrobust.defence.state import NodeState
-from fedrobust.defence.weighing import Weights, adjust, by_examples, filter_replies, shorten
-from fedrobust.estimation.arrays import Mask, Vector
-from fedrobust.reporting.conduct import Change, judge
-from fedrobust.reporting.report import RoundReport
+from fedrobust.defence.learning import learn
+from fedrobust.defence.observations import observe
+from fedrobust.defence.screen import Screened, agree, screen
+from fedrobust.defence.state import State
+from fedrobust.defence.vote import mention_sizes, vote
+from fedrobust.estimation.arrays import Vector
+from fedrobust.reporting.conduct import Change
+from fedrobust.reporting.report import NodeId, RoundReport
 from fedrobust.reporting.text import quote
 from fedrobust.screening import buffers
 from fedrobust.screening.inbox import RoundSkipped
-from fedrobust.screening.layout import Batch
 from fedrobust.screening.npy import Model
+from fedrobust.screening.settings import Mode
 from fedrobust.screening.tally import Tally, own_metrics, tally
+
+_WEIGH: tuple[Stage, ...] = (
+    weighing.await_usual_step,
+    weighing.hold_back,
+    weighing.filter_replies,
+    weighing.believe_counts,
+    weighing.floor_vouched,
+    weighing.pull_to_trusted,
+    weighing.guard_backdoors,
+    weighing.shorten,
+    finish.prove,
+)
+
+
+def _rehearse(evidence: Evidence, draft: Draft) -> Draft:
+    """Find the weights that "strict" would give, for the report alone."""
+    with suppress(RoundSkipped):
+        shown = run_stages(_WEIGH, evidence, draft)
+        notes, epsilon = shown.notes, shown.suggested_epsilon
+        return replace(draft, shown=shown, notes=notes, suggested_epsilon=epsilon)
+    return draft
+
+
+STAGES: dict[Mode, tuple[Stage, ...]] = {
+    "vote": (*_WEIGH, finish.keep_frozen, finish.average, vote),
+    "strict": (*_WEIGH, finish.keep_frozen, finish.average, mention_sizes),
+    "lenient": (
+        weighing.by_examples,
+        weighing.cap_counts,
+        weighing.hold_back_faults,
+        finish.prove,
+        finish.average_counters_too,
+    ),
+    "observe": (_rehearse, weighing.by_examples, finish.prove, finish.average_plainly),
+}
 
 _IDENTICAL = (
     "all replies are identical, so no attacker can be found among them. Secure aggregation does "
     "this, since it averages before the strategy sees anything; so do clients that do not train"
 )
+_TOO_FEW = "with fewer than three nodes, none can be told from an attacker"
 
 
 @dataclass(frozen=True)
@@ -42,126 +83,132 @@ class Aggregate:
     statistics: frozenset[str] = frozenset()
 
 
-@dataclass
-class _Progress:
-    """How far a round has come. One that is skipped half way still teaches something."""
-
-    replies: Screened | None = None
-    evidence: Evidence | None = None
-    weights: Weights | None = None
-    outcome: Outcome | None = None
-
-
-def _stages(this: Round, done: _Progress) -> Aggregate:
-    mode = this.settings.mode
-    replies = done.replies = screen(this)
-    if not replies.layout.measured:
-        return _without_floats(this, replies, done)
-    evidence = done.evidence = measure(this, replies)
-    advice = advise(this, evidence)
-    if mode == "lenient":
-        weights = by_examples(this, evidence, advice)
-    else:
-        weights = adjust(this, evidence, advice, filter_replies(this, evidence, advice))
-    weights = done.weights = shorten(this, evidence, advice, weights)
-    proof = prove(this, evidence, advice, weights)
-    _report_weights(this, replies, evidence, proof.weighting.clients, weights.fair)
-    if mode == "observe":
-        advice = replace(advice, out=np.zeros_like(advice.out))
-        weights = by_examples(this, evidence, None)
-        proof = prove(this, evidence, advice, weights)
-    outcome = done.outcome = finish(this, replies, evidence, advice, proof, weights.fraction)
-    return _aggregate(this, replies, outcome, ~advice.out)
+def run_stages(stages: Sequence[Stage], evidence: Evidence, draft: Draft) -> Draft:
+    """Hand a draft through these stages."""
+    for stage in stages:
+        draft = stage(evidence, draft)
+    return draft
 
 
 @np.errstate(all="ignore")  # Hostile values overflow to infinity, which is as good a size as any.
-def run_round(this: Round) -> tuple[Aggregate | None, RoundReport, list[Change]]:
-    """The new model, or None to keep the old one, with the report and the verdicts that changed.
+def run_round(this: Round) -> tuple[Aggregate | None, RoundReport, State, list[Change]]:
+    """The new model or None to keep the old one, the report, the new state and changed verdicts.
 
-    No reply makes this raise.
+    No reply makes this raise. A round that is skipped half way still teaches what it has found.
     """
-    aggregate, done = None, _Progress()
+    agreed = evidence = draft = aggregate = None
+    found: dict[str, Any] = {}
     try:
-        aggregate = _stages(this, done)
+        agreed = agree(this)
+        replies = screen(this, agreed)
+        if replies.layout.measured:
+            evidence = measure(this, replies)
+            found = observe(evidence)
+            draft = run_stages(STAGES[this.settings.mode], evidence, Draft.equal(evidence))
+            found |= _figures(evidence, draft)
+            aggregate = _aggregate(evidence, draft)
+        else:
+            aggregate = _without_floats(this, replies)
+            found = {"weights": dict.fromkeys(this.inbox.replies, 1 / len(this.inbox.replies))}
+        found["metrics"] = aggregate.tally.metrics
+        found["node_metrics"] = own_metrics(this.inbox, replies.schema)
     except RoundSkipped as reason:
-        this.found["skipped"] = str(reason)
+        found["skipped"] = str(reason)
     except (np.linalg.LinAlgError, ArithmeticError, MemoryError) as error:
-        this.found["skipped"] = f"the aggregator failed with {quote(repr(error), 200)}"
-    if aggregate is None:
-        this.found.update(weights={}, distrusted=(), certificate=None)
-    return aggregate, *_learn(this, done)
+        found["skipped"] = f"the aggregator failed with {quote(repr(error), 200)}"
 
-
-def _learn(this: Round, done: _Progress) -> tuple[RoundReport, list[Change]]:
-    inbox, found = this.inbox, this.found
-    for sign, values in inbox.signs.items():
-        found["observations"] = found.get("observations", {}) | {sign: values}
+    inbox = this.inbox
+    found["observations"] = found.get("observations", {}) | inbox.signs
+    found["memory"] = (*(agreed.changes if agreed else ()), *found.get("memory", ()))
     report = RoundReport(
         this.number,
         rejected=inbox.rejected,
         failures=inbox.failures,
         silent=tuple(inbox.silent),
-        notes=tuple(inbox.notes),
+        notes=(*inbox.notes, *(draft.notes if draft else ())),
         vouched=tuple(sorted(this.vouched, key=str)),
         excluded=tuple(sorted(this.excluded, key=str)),
         mode=this.settings.mode,
         names=this.names,
         **found,
     )
-    changes = judge(this.state.nodes, report, NodeState)
-    if done.replies and done.evidence:
-        novel = done.weights.novel if done.weights else None
-        learning.learn_steps(this, done.replies, done.evidence, novel)
-    if done.replies and done.outcome:
-        learning.learn_structure(this, done.replies, done.outcome)
-    advice = learning.new_advice(this, done.evidence) if done.evidence and done.outcome else []
-    learning.forget(this)
-    return replace(report, notes=(*report.notes, *advice)), changes
+    model = None if aggregate is None else aggregate.model
+    return aggregate, *learn(this, report, agreed, evidence, draft, model)
 
 
-def _report_weights(
-    this: Round, replies: Screened, evidence: Evidence, weights: Vector, fair: Vector
-) -> None:
-    if _are_identical([replies.batches[node] for node in this.inbox.replies]):
-        this.inbox.notes.append(_IDENTICAL)
-        weights = fair  # Any weights give the same mean, so none should accuse a node.
-    this.found["weights"] = dict(zip(evidence.nodes, weights.tolist(), strict=True))
-    this.found["distrusted"] = tuple(evidence.among(weights < fair / 2))
+def _figures(evidence: Evidence, draft: Draft) -> dict[str, Any]:
+    """The fields of the report that the stages have settled."""
+    assert draft.proof is not None and draft.certificate is not None
+    shown, certificate, undefended = draft.shown or draft, draft.certificate, None
+    weights, solution = shown.weights, shown.solution
+    if len(weights) < 3:  # A ratio of 0 would be true, since no attacker is allowed for.
+        certificate = replace(certificate, ratio=math.inf)
+        undefended = _TOO_FEW if evidence.round.population < 3 else None
+    if _are_identical(evidence):  # Any weights give the same mean, so none should accuse a node.
+        weights, undefended = np.full(len(weights), 1 / len(weights)), _IDENTICAL
+    return {
+        "weights": dict(zip(evidence.nodes, weights.tolist(), strict=True)),
+        "distrusted": tuple(evidence.among(weights < shown.fair / 2)),
+        "certificate": certificate,
+        "epsilon": draft.proof.weighting.problem.epsilon,
+        "alpha": solution and solution.alpha,
+        "solver": solution and solution.solver,
+        "verified": solution and solution.verified,
+        "suggested_epsilon": draft.suggested_epsilon,
+        "mended": {key: count for key, count in draft.lifted.items() if count},
+        "memory": (*_held_back(evidence, draft), *dict.fromkeys(draft.changes)),
+        "vote": draft.vote,
+        "undefended": undefended,
+    }
 
 
-def _are_identical(batches: list[Batch]) -> bool:
+def _held_back(evidence: Evidence, draft: Draft) -> list[str]:
+    sentences = {
+        "ignored the updates of {}, because of earlier ones": draft.held & evidence.doubted,
+        "ignored the updates of {}: they are far longer than the others'": (
+            draft.held & ~evidence.doubted
+        ),
+        "the proof gave some weight back to {}": draft.held & (draft.weights > 0),
+    }
+    listed = evidence.round.listed
+    return [
+        text.format(listed(evidence.among(who))) for text, who in sentences.items() if who.any()
+    ]
+
+
+def _are_identical(evidence: Evidence) -> bool:
     """Stops at the first difference, and so costs next to nothing in an ordinary round."""
-    first, *others = batches
+    first, *others = (evidence.replies.batches[node] for node in evidence.round.inbox.replies)
     return bool(others) and all(
         np.array_equal(layer, first[key]) for other in others for key, layer in other.items()
     )
 
 
-def _without_floats(this: Round, replies: Screened, done: _Progress) -> Aggregate:
-    inbox = this.inbox
-    weights: Vector = np.ones(len(inbox.replies))
-    if this.settings.mode != "observe":
+def _aggregate(evidence: Evidence, draft: Draft) -> Aggregate:
+    assert draft.model is not None
+    this, replies = evidence.round, evidence.replies
+    metrics = _tally(this, replies, evidence.among(~draft.held), draft.step * draft.weights)
+    statistics = buffers.statistics(draft.model, this.current).union(replies.layout.masks)
+    return Aggregate(draft.model, metrics, list(draft.lifted), statistics)
+
+
+def _without_floats(this: Round, replies: Screened) -> Aggregate:
+    """With nothing to measure there are no stages, and only the median is safe."""
+    inbox, layout = this.inbox, replies.layout
+    batches = [replies.batches[node] for node in inbox.replies]
+    weights: Vector = np.ones(len(batches))
+    if this.settings.assumes_attackers:
         inbox.notes.append("the model has no float layers, so each entry is the clients' median")
-    elif (counts := replies.schema.counts(list(inbox.replies.values()))).any():
-        weights = counts
-    this.found["weights"] = dict.fromkeys(inbox.replies, 1 / len(weights))
-    kept = np.ones(len(weights), bool)
-    done.outcome = assemble(this, replies, np.empty(0), weights / weights.sum(), kept)
-    return _aggregate(this, replies, done.outcome, kept)
+        model, _ = buffers.assemble(layout, np.empty(0), batches, this.current, 0)
+    else:
+        counts = replies.schema.counts(list(inbox.replies.values()))
+        weights = counts if counts.any() and not inbox.equal_weights else weights
+        model = buffers.assemble_plainly(layout, np.empty(0), batches, weights / weights.sum())
+    metrics = _tally(this, replies, list(inbox.replies), weights / weights.sum())
+    return Aggregate(model, metrics, [], frozenset(model))
 
 
-def _aggregate(this: Round, replies: Screened, outcome: Outcome, kept: Mask) -> Aggregate:
-    inbox, lifted = this.inbox, outcome.lifted
-    counted = [node for node, is_kept in zip(inbox.replies, kept, strict=True) if is_kept]
-    suspects = this.state.suspects()
+def _tally(this: Round, replies: Screened, counted: list[NodeId], weights: Vector) -> Tally:
+    inbox, suspects = this.inbox, this.state.suspects()
     metrics = tally(inbox, counted, replies.schema, this.settings, this.vouched, suspects)
-    this.found.update(
-        mended={key: count for key, count in lifted.items() if count},
-        metrics=metrics.robust,
-        node_metrics=own_metrics(inbox, replies.schema),
-    )
-    statistics = buffers.statistics(outcome.model, this.current).union(replies.layout.masks)
-    metrics = replace(
-        metrics, weights=dict(zip(inbox.replies, outcome.weights.tolist(), strict=True))
-    )
-    return Aggregate(outcome.model, metrics, list(lifted), statistics)
+    return replace(metrics, weights=dict(zip(inbox.replies, weights.tolist(), strict=True)))

@@ -1,13 +1,12 @@
-"""The stage "screen": set aside the replies that cannot be used, and tally the others' metrics."""
+"""Set aside the replies that cannot be used, and say what to do if those are too many."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import islice
 
 from fedrobust.defence import structure
 from fedrobust.defence.context import Round
 from fedrobust.reporting.report import FAILED, NodeId
+from fedrobust.reporting.text import quote, some
 from fedrobust.screening import layout as layouts
 from fedrobust.screening.counts import excuse_empty
 from fedrobust.screening.inbox import Inbox, RoundSkipped
@@ -17,8 +16,12 @@ from fedrobust.screening.settings import Settings
 from fedrobust.screening.uploads import decode_replies
 
 _ENCODED = (
-    "the uploads look sparse or quantised. If each client has indices or a scale of its own, "
-    "averaging them garbles the model: pass decode= to turn each upload into a model first"
+    "the uploads are sparse or quantised, and their average would be no model: pass decode= to "
+    "turn each upload into a model first"
+)
+_SHRUNK = (
+    "the replies are smaller than the model that was sent, and have other layers, which now "
+    "replace it. If they are a compressed form of it, pass decode= to turn each into a model first"
 )
 # What to do about a reason for setting replies aside. The first that occurs in it applies.
 _REMEDIES = {
@@ -38,41 +41,60 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class Screened:
-    """The round's replies as arrays, and the form that they agree on."""
+class Agreed:
+    """The replies that have the round's keys and shapes, and how those were settled."""
 
     batches: dict[NodeId, Batch]
     outline: Outline
+    votes: dict[str, structure.Ballots]  # the next `State.votes`
+    changes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Screened:
+    """The usable replies as arrays, and the form of their layers and their metrics."""
+
+    batches: dict[NodeId, Batch]
     layout: Layout
     schema: Schema
 
 
-def screen(this: Round) -> Screened:
-    """Read a training round's replies. Raises `RoundSkipped` if too few are usable."""
+def agree(this: Round) -> Agreed:
+    """Read the replies, and settle the model's structure. Raises `RoundSkipped` if few are read."""
     inbox, settings = this.inbox, this.settings
     excuse_empty(inbox, settings, this.current)
     if settings.decode is not None:
         decode_replies(inbox, settings.decode, this.current)
     batches, parties = layouts.read_batches(inbox, this.current, settings)
     check_quorum(inbox, settings)
-    outline = structure.choose_outline(this, parties)
+    votes, changes = {}, []
+    outline, ballots = structure.choose_outline(this, parties)
+    if ballots:
+        votes["outline"] = ballots
+        changes.append("kept the model's layout, which most replies did not have")
     layouts.keep_party(inbox, parties, outline)
-    check_quorum(inbox, settings)
     batches = {node: batches[node] for node in inbox.replies}
-    _mention_decode(this, batches)
-    structure.hold_constants(this, batches)
-    layout = layouts.agree_on_layout(inbox, batches, this.current, settings)
+    held, ballots = structure.hold_constants(this, batches)
+    if ballots:
+        votes["constants"] = ballots
+        changes.append(f"kept layers that had been constant: {some(map(quote, held))}")
+    return Agreed(batches, outline, votes, tuple(changes))
+
+
+def screen(this: Round, agreed: Agreed) -> Screened:
+    """Check the values' types, and the metrics. Raises `RoundSkipped` if too few are usable."""
+    inbox, settings = this.inbox, this.settings
+    check_quorum(inbox, settings)
+    if settings.decode is None:
+        first = next(iter(agreed.batches.values()))
+        if layouts.is_encoded(first, this.current):
+            raise RoundSkipped(_ENCODED)
+        if layouts.is_smaller_stranger(first, this.current):
+            inbox.advice["decode"] = _SHRUNK
+    layout = layouts.agree_on_layout(inbox, agreed.batches, this.current, settings)
     schema = screen_metrics(inbox, settings)
     check_quorum(inbox, settings)
-    return Screened(batches, outline, layout, schema)
-
-
-def _mention_decode(this: Round, batches: Mapping[NodeId, Batch]) -> None:
-    if this.settings.decode is None and "decode" not in this.state.said and len(batches) > 1:
-        first, second = islice(batches.values(), 2)
-        if layouts.looks_encoded(first, second, this.current):
-            this.state.said.append("decode")
-            this.inbox.notes.append(_ENCODED)
+    return Screened(agreed.batches, layout, schema)
 
 
 def check_quorum(inbox: Inbox, settings: Settings) -> None:

@@ -13,13 +13,15 @@ import numpy as np
 from fedrobust.defence.context import Round
 from fedrobust.estimation.arrays import Mask, Matrix, Vector
 from fedrobust.reporting.text import quote
-from fedrobust.screening.inbox import RoundSkipped
 from fedrobust.screening.npy import Layer
 
 MODEL, ZERO = 0, 1  # the origins, in the order of the cloud's landmarks
 
 # In usual steps. Rare data takes an honest node to LARGE, and seldom to HUGE.
 LARGE, HUGE = 4.0, 8.0
+# A site is large from the first of these many median counts. Its step may be longer in proportion,
+# but only up to the second, since a claim costs nothing.
+_LARGE_SITE, MOST_EXPLAINED = 1.5, 64.0
 _LEAST_UNIT = 0.01  # of a layer's own size, so that one which most nodes barely move has a unit
 
 
@@ -37,7 +39,7 @@ class Ruler:
         """The size of the trained layers together."""
         return np.asarray(np.linalg.norm(lengths[..., self.trained], axis=-1) / self.usual)
 
-    def bulk(self, lengths: Matrix) -> Vector:
+    def reach(self, lengths: Matrix) -> Vector:
         """The same, unless a single layer goes much further, which a loud one would hide."""
         furthest = (lengths / self.units).max(axis=-1)
         return np.asarray(np.maximum(self.size(lengths), furthest / LARGE))
@@ -51,16 +53,16 @@ def is_still(distances: Matrix, trained: Mask) -> Mask:
 def make_ruler(this: Round, distances: Matrix, trained: Mask, may_pool: bool) -> Ruler | None:
     """A ruler for replies with these (nodes, origins, layers) distances, if enough have moved."""
     pool = distances[~is_still(distances, trained)]
-    others = [] if this.is_covered or not may_pool else this.earlier
+    others = [] if this.has_honest_majority or not may_pool else this.earlier
     earlier = [each.distances for each in others if each.distances is not None]
     pool = np.concatenate([pool, earlier]) if earlier else pool
     if len(pool) <= this.attackers:
         return None
     lengths = np.linalg.norm(pool[:, :, trained], axis=2)
     rank = max(this.attackers, (len(pool) - 1) // 2)
-    if not (this.is_covered or earlier):  # The median may be an attacker's, so take a short step.
-        rank = this.attackers
-        _check_origin(lengths, rank)
+    if not this.has_honest_majority:  # The median may be an attacker's, so take a shorter step.
+        surely_honest = len(pool) - this.settings.liars(this.inbox.asked)
+        rank = max(min(rank if earlier else this.attackers, surely_honest - 1), 0)
     usual = np.sort(lengths, axis=0)[rank]
     origin = int(usual.argmin())
     if not 0 < usual[origin] < np.inf:
@@ -71,18 +73,19 @@ def make_ruler(this: Round, distances: Matrix, trained: Mask, may_pool: bool) ->
     return Ruler(origin, trained, float(usual[origin]), by_layer[origin], units)
 
 
-def _check_origin(lengths: Matrix, attackers: int) -> None:
-    models, deltas = (2 * lengths < lengths[:, ::-1]).sum(axis=0)
-    if min(models, deltas) > attackers:
-        raise RoundSkipped(
-            f"{models} replies lie near the global model and {deltas} near zero, and no earlier "
-            "round tells whether clients send models or deltas"
-        )
-
-
 def allowance(counts: Vector, cap: float) -> Vector:
     """How much further a node may step, since local epochs take more steps on more examples."""
-    return np.clip(np.nan_to_num(counts / np.median(counts), nan=1.0), 1, cap)
+    return np.asarray(np.nan_to_num(counts / _median_count(counts), nan=1.0).clip(1, cap))
+
+
+def claims_more(counts: Vector) -> Mask:
+    """Which nodes claim clearly more examples than the median node."""
+    return allowance(counts, np.inf) >= _LARGE_SITE
+
+
+def _median_count(counts: Vector) -> float:
+    """The lower median, so that half of the sites can be large."""
+    return float(np.sort(counts)[(len(counts) - 1) // 2])
 
 
 class Place(NamedTuple):

@@ -45,6 +45,11 @@ class State:
     attendance: dict[NodeId, Any] = field(default_factory=dict)  # likewise
     said: list[str] = field(default_factory=list)  # the advice that is given only once
 
+    # The vote: see `vote.py`.
+    boldness: float = 1.0  # the share of the way to weights by examples that the next offer goes
+    lost_votes: int = 0  # in a row
+    next_vote: int = 0  # the value of `rounds` from which the nodes are asked again
+
     # The probe: see `probe.py`.
     layers: dict[str, int] = field(default_factory=dict)  # that are measured, with their widths
     origin: int = 0

@@ -5,13 +5,13 @@ screening settles the layout by the round's majority, which in a small sample ma
 """
 
 from collections.abc import Collection, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from fedrobust.defence.context import Round
 from fedrobust.estimation.arrays import Matrix
 from fedrobust.reporting.report import NodeId
-from fedrobust.reporting.text import quote, some
 from fedrobust.screening.buffers import FLOOR, median
 from fedrobust.screening.layout import Batch, Outline, Parties, elect, received
 from fedrobust.screening.npy import Layer, Model
@@ -22,50 +22,49 @@ _LEAST_BACKERS = 5  # different nodes
 _CLEAR_MAJORITY = 0.7  # of the different nodes heard
 
 
-def choose_outline(this: Round, parties: Parties) -> Outline:
+Ballots: TypeAlias = dict[NodeId, bool]  # for or against a change; empty unless it is still open
+
+
+def choose_outline(this: Round, parties: Parties) -> tuple[Outline, Ballots]:
     """The outline that the round elects, or else the known one until enough nodes agree."""
     elected, stored = elect(parties, this.current), this.state.outline
     known = elected if stored is None else frozenset((k, tuple(s), kind) for k, s, kind in stored)
-    if known == elected or _carries(this, "outline", parties[elected]):
-        return elected
-    this.note_change("kept the model's layout, which most replies did not have")
-    return known
+    ballots = {} if known == elected else _still_open(this, "outline", parties[elected])
+    return known if ballots else elected, ballots
 
 
-def hold_constants(this: Round, batches: dict[NodeId, Batch]) -> None:
+def hold_constants(this: Round, batches: dict[NodeId, Batch]) -> tuple[list[str], Ballots]:
     """Undo a change to a mask or a constant integer layer, until enough nodes agree on it."""
-    first, current = next(iter(batches.values())), this.current
+    first, current = next(iter(batches.values()), {}), this.current
     changers = {
         key: {node for node, batch in batches.items() if has_changed(batch[key][0], current[key])}
-        for key in (() if this.is_covered else this.state.constants)
+        for key in (() if this.has_honest_majority else this.state.constants)
         if key in first and received(current, key, first[key]) is not None
     }
     # Half is enough to move a median, or to deny a mask its majority.
     held = [key for key, nodes in changers.items() if 2 * len(nodes) >= len(batches)]
-    if not held or _carries(this, "constants", set().union(*(changers[key] for key in held))):
-        return
-    this.note_change(f"kept layers that had been constant: {some(map(quote, held))}")
-    for key in held:
+    backers = set[NodeId]().union(*(changers[key] for key in held))
+    ballots = _still_open(this, "constants", backers) if held else {}
+    for key in held if ballots else ():
         for node in changers[key]:
             batches[node][key] = np.broadcast_to(current[key], batches[node][key].shape)
+    return held, ballots
 
 
-def _carries(this: Round, question: str, backers: Collection[NodeId]) -> bool:
-    """Add a round to a vote, which stays open while each round raises its question.
+def _still_open(this: Round, question: str, backers: Collection[NodeId]) -> Ballots:
+    """The ballots on a change with this round's added, or none if the change is now accepted.
 
     Each node counts once, however often it is sampled, since attackers may be most of a sample but
     not of the nodes.
     """
-    if this.is_covered or this.settings.mode == "observe":
-        return True
+    if this.has_honest_majority or this.settings.mode == "observe":
+        return {}
     heard = dict.fromkeys(this.inbox.replies, False) | dict.fromkeys(backers, True)
-    votes = this.votes[question] = this.state.votes.get(question, {}) | heard
-    count = sum(votes.values())
-    is_clear = count >= _LEAST_BACKERS and count > _CLEAR_MAJORITY * len(votes)
+    ballots = this.state.votes.get(question, {}) | heard
+    count = sum(ballots.values())
+    is_clear = count >= _LEAST_BACKERS and count > _CLEAR_MAJORITY * len(ballots)
     is_clear &= 3 * len(backers) > this.inbox.asked  # so that silencing the others wins nothing
-    if carried := is_clear or 2 * count > this.population:
-        del this.votes[question]
-    return carried
+    return {} if is_clear or 2 * count > this.population else ballots
 
 
 def has_changed(sent: Layer, before: Layer) -> bool:

@@ -1,122 +1,187 @@
-"""The stages "filter" and "adjust": from the advice to a weight for each reply."""
+"""The stages that give each reply its weight."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from fedrobust.defence.context import Round
+from fedrobust.defence.draft import Draft
 from fedrobust.defence.evidence import Evidence
 from fedrobust.defence.guard import novel_replies
-from fedrobust.defence.policy import Advice
+from fedrobust.defence.sizes import HUGE, LARGE, MODEL, allowance
 from fedrobust.defence.state import column
-from fedrobust.estimation.arrays import Mask, Vector, normalised
-from fedrobust.estimation.cloud.cloud import Cloud
-from fedrobust.estimation.pipeline import Knowledge, Solution, filtered, steered
-from fedrobust.screening.counts import capped_shares
+from fedrobust.estimation.arrays import Vector, norms
+from fedrobust.estimation.equal_size import at_equal_size
+from fedrobust.estimation.pipeline import filtered, pulled_weights
+from fedrobust.estimation.pulling import with_floors
+from fedrobust.screening.inbox import RoundSkipped
+
+# In usual steps. If attackers may be most of a round, and more steps are longer than this than the
+# filter allows for, they are shortened: the longer, the more. That costs honest nodes little.
+_LONG = 1.5
+_ENOUGH_HEARD = 5  # nodes; if a fifth of all attack, four of five sampled do once in 150 draws
+# A claim of many examples is ignored if the filter gave the client under 0.25 of an equal share,
+# and believed in full above 0.6.
+_BELIEVED = (0.25, 0.6)
 
 
-@dataclass(frozen=True)
-class Filtered:
-    """The estimator's answer for the `speakers`: the replies that are neither out nor copies."""
-
-    speakers: Mask
-    cloud: Cloud
-    knowledge: Knowledge
-    solution: Solution
-
-
-@dataclass(frozen=True)
-class Weights:
-    """Weights for all usable replies, and within each for its samples.
-
-    Attributes
-    ----------
-    fair : ndarray
-        What the replies would get if none were doubted.
-    solution : Solution or None
-        The filter's answer, if there was a filter.
-    is_users : bool
-        Whether the user's own options moved the weights, so that no proof may move them back.
-    fraction : float
-        How much of the weighted mean's step is to be taken.
-    novel : ndarray or None
-        The backdoor guard's finding on each reply; NaN where it made none.
-    """
-
-    clients: Vector
-    samples: Vector
-    fair: Vector
-    solution: Solution | None = None
-    is_users: bool = True
-    fraction: float = 1.0
-    novel: Vector | None = None
+def await_usual_step(evidence: Evidence, draft: Draft) -> Draft:
+    """Keep the model while the few nodes heard so far could all be attackers."""
+    this, ruler = evidence.round, evidence.ruler
+    if this.has_honest_majority:
+        return draft
+    heard = len(evidence.nodes) + len(this.earlier)
+    if this.settings.min_replies is None and heard <= this.settings.liars(this.inbox.asked):
+        raise RoundSkipped(
+            f"only {heard} of {this.inbox.asked} nodes have been heard, and they could all be "
+            "attackers. If the others are gone for good, exclude them, or set min_replies"
+        )
+    if ruler is None:
+        return draft
+    # A small sample is seldom hostile, so it is believed unless it would replace the model.
+    model_lengths = (norms(each.reshape(1, -1))[0] for each in evidence.surveyed.origins[MODEL])
+    if heard < _ENOUGH_HEARD and ruler.usual > math.hypot(*model_lengths):
+        raise RoundSkipped(
+            f"the updates are longer than the model itself, and the {heard} nodes heard so far "
+            "are too few to know whether that is usual"
+        )
+    lengths = np.linalg.norm(evidence.distances[:, :, ruler.trained], axis=2)
+    models, deltas = (2 * lengths < lengths[:, ::-1]).sum(axis=0)
+    if min(models, deltas) > this.attackers and not this.earlier:
+        raise RoundSkipped(
+            f"{models} replies lie near the global model and {deltas} near zero, and no earlier "
+            "round tells whether clients send models or deltas"
+        )
+    return draft
 
 
-def filter_replies(this: Round, evidence: Evidence, advice: Advice) -> Filtered:
-    """Run the estimator. Each reply that is already out is one attacker less to look for."""
-    speakers = ~advice.out & (advice.votes == np.arange(len(advice.votes)))
-    aggregator, count = evidence.surveyed.aggregator, int(speakers.sum())
-    cloud = evidence.surveyed.of(speakers)
-    left = max(this.share_of(this.population) - int((~speakers).sum()), 0)
-    if not (speakers.all() or isinstance(aggregator.epsilon, str)) and left < this.share_of(count):
+def hold_back(evidence: Evidence, draft: Draft) -> Draft:
+    """Give no weight to suspects, to nodes whose record casts doubt on them, and to huge steps."""
+    this = evidence.round
+    if not this.settings.remembers or (this.has_honest_majority and not this.attackers):
+        return draft
+    return _without(evidence, draft, _lengths(evidence, this.settings.examples_cap or 1))
+
+
+def hold_back_faults(evidence: Evidence, draft: Draft) -> Draft:
+    """The same among partners, whose counts are believed. Their large steps are shortened."""
+    lengths = _lengths(evidence, evidence.round.settings.examples_cap or np.inf)
+    draft = _without(evidence, draft, lengths)
+    return _shortened(evidence, draft, LARGE / np.maximum(lengths, LARGE))
+
+
+def _lengths(evidence: Evidence, cap: float) -> Vector:
+    """Each step in usual ones, beyond what its claim of up to `cap` median counts explains."""
+    allowed = allowance(evidence.counts, cap)
+    allowed = np.where(evidence.vouched, np.maximum(allowed, evidence.reaches), allowed)
+    return np.asarray(np.nan_to_num(evidence.reaches / allowed, nan=1.0))
+
+
+def _without(evidence: Evidence, draft: Draft, lengths: Vector) -> Draft:
+    doubted, is_huge = evidence.doubted, lengths >= HUGE
+    held = doubted | is_huge
+    if evidence.round.has_honest_majority:  # So whatever the records say, at most half are bad.
+        gravest = np.lexsort((-lengths, -column(evidence.records, "suspicion"), ~is_huge, ~held))
+        held[gravest[len(held) // 2 :]] = False
+    elif held.all():  # Perhaps all nodes take longer steps now, so go a little way with them.
+        held = doubted
+    if held.all():
+        raise RoundSkipped("only suspect nodes replied")
+    weights = draft.weights * ~held
+    return replace(draft, held=held, weights=weights / weights.sum())
+
+
+def filter_replies(evidence: Evidence, draft: Draft) -> Draft:
+    """Run the estimator. Each reply that is held back is one attacker less to look for."""
+    this, kept, aggregator = evidence.round, ~draft.held, evidence.surveyed.aggregator
+    cloud, liars, count = evidence.surveyed.of(kept), this.settings.liars, int(kept.sum())
+    left = max(liars(this.population) - int(draft.held.sum()), 0)
+    if draft.held.any() and not isinstance(aggregator.epsilon, str) and left < liars(count):
         aggregator = replace(aggregator, epsilon=left / count)
         # Beside so small an ε honest skew would raise the alarm. The proof raises it among all.
         cloud = replace(cloud, may_raise_epsilon=False)
-    shares, vouched = evidence.shares, evidence.vouched[speakers]
-    knowledge = Knowledge(
-        None if shares is None else shares[speakers], vouched if vouched.any() else None
-    )
-    return Filtered(speakers, cloud, knowledge, filtered(aggregator, cloud, knowledge))
+    judged = cloud if evidence.shares is None else at_equal_size(cloud, evidence.shares[kept])
+    solution = filtered(aggregator, judged, evidence.vouched[kept])
+
+    weighting, samples = solution.weighting, draft.samples.copy()
+    samples[np.repeat(kept, evidence.surveyed.cloud.sizes)] = weighting.samples
+    problem = weighting.problem
+    if judged is not cloud:
+        problem = replace(problem, cloud=replace(cloud, trusted=problem.cloud.trusted))
+    draft = replace(draft, problem=problem, is_filtered=kept, solution=solution, samples=samples)
+    notes = (*draft.notes, *solution.notes)
+    return replace(draft, weights=draft.for_all(weighting.clients), notes=notes)
 
 
-def adjust(this: Round, evidence: Evidence, advice: Advice, found: Filtered) -> Weights:
-    """Apply the user's options: counts, vouched nodes, trusted samples and the backdoor guard."""
-    speakers, sizes = found.speakers, evidence.surveyed.cloud.sizes
-    weighting = steered(found.solution, found.cloud, found.knowledge)
-    clients, novel = np.zeros(len(speakers)), None
-    clients[speakers] = weighting.clients
-    is_users = weighting is not found.solution.weighting
-    if this.settings.backdoor_guard:
-        novel = np.full(len(speakers), np.nan)
-        habits = column(evidence.records, "novelty")[speakers] * this.settings.remembers
-        novel[speakers] = novel_replies(weighting, evidence.vouched[speakers], habits)
-        if (kept := np.where(novel == 1, 0, clients)).any() and (kept != clients).any():
-            clients, is_users = kept / kept.sum(), True
-
-    samples = _even_samples(evidence.surveyed.cloud)
-    samples[np.repeat(speakers, sizes)] = weighting.samples
-    if not evidence.surveyed.cloud.has_batches:  # Otherwise only the speaker's batch was cleaned.
-        clients = clients[advice.votes] / np.bincount(advice.votes)[advice.votes]
-    fair = np.ones(len(clients)) if evidence.shares is None else evidence.shares
-    return Weights(clients, samples, fair / fair.sum(), found.solution, is_users, novel=novel)
+def believe_counts(evidence: Evidence, draft: Draft) -> Draft:
+    """With `examples_cap`, multiply the weights by the counts, as far as each node is trusted."""
+    if (shares := evidence.shares) is None or not np.ptp(shares):
+        return draft
+    belief = np.interp(draft.weights * draft.problem.live.sum(), _BELIEVED, (0, 1))
+    believed = shares * np.maximum(shares, 1) ** np.where(evidence.vouched, 0, belief - 1)
+    return replace(draft.deliberately(draft.weights * believed), fair=shares / shares.sum())
 
 
-def by_examples(this: Round, evidence: Evidence, advice: Advice | None) -> Weights:
-    """FedAvg's weights. With `advice` they are lenient: some replies are left out."""
-    cap = this.settings.examples_cap if advice else None
-    counts = capped_shares(evidence.counts, cap, evidence.vouched)
-    if counts is None:
-        counts = evidence.counts if evidence.counts.any() else np.ones(len(evidence.counts))
-    fair, samples = counts / counts.sum(), _even_samples(evidence.surveyed.cloud)
-    counted = fair if advice is None else fair * ~advice.out
-    return Weights(counted / counted.sum(), samples, fair)
+def floor_vouched(evidence: Evidence, draft: Draft) -> Draft:
+    """Give each vouched node its fair share, and its part of what the doubted nodes lost."""
+    return draft.deliberately(with_floors(draft.weights, _floors(evidence, draft)))
 
 
-def shorten(this: Round, evidence: Evidence, advice: Advice, weights: Weights) -> Weights:
-    """Take only the advised share of each step. What is left over is no other node's to take."""
-    taken = weights.clients * advice.shares
-    if np.array_equal(taken, weights.clients):
-        return weights
-    # Slightly long steps are too common to mention.
-    if shortened := evidence.among(taken < weights.clients / 2):
-        this.note_change(f"shortened the steps of {this.listed(shortened)}")
-    clients = taken / taken.sum() if taken.any() else weights.clients
-    return replace(weights, clients=clients, fraction=float(taken.sum()))
+def _floors(evidence: Evidence, draft: Draft) -> Vector:
+    live = draft.for_all(draft.problem.live)
+    fair = draft.fair * live / (draft.fair @ live)
+    sound = np.where(evidence.vouched, fair, np.minimum(2 * draft.weights, fair))
+    return np.asarray(evidence.vouched * fair / sound.sum())
 
 
-def _even_samples(cloud: Cloud) -> Vector:
-    if not cloud.has_batches:
-        return np.ones(len(cloud.sizes))
-    table = cloud.source.table
-    finite = np.concatenate([table.finite_rows(client) for client in range(len(table))])
-    return normalised(finite.astype(np.float64), cloud.sizes)
+def pull_to_trusted(evidence: Evidence, draft: Draft) -> Draft:
+    """Move the weights toward the mean of the server's own samples, if it has any."""
+    rows = draft.is_filtered
+    fair, floors = draft.fair[rows], _floors(evidence, draft)[rows]
+    pulled = pulled_weights(draft.weighting(evidence), fair, floors)
+    return draft.deliberately(draft.for_all(pulled))
+
+
+def guard_backdoors(evidence: Evidence, draft: Draft) -> Draft:
+    """With `backdoor_guard`, drop the replies that move in a direction of their own."""
+    settings, rows = evidence.round.settings, draft.is_filtered
+    if not settings.backdoor_guard:
+        return draft
+    habits = column(evidence.records, "novelty")[rows] * settings.remembers
+    is_novel = novel_replies(draft.weighting(evidence), evidence.vouched[rows], habits)
+    novel = draft.for_all(is_novel, np.nan)
+    return replace(draft.deliberately(np.where(novel == 1, 0, draft.weights)), novel=novel)
+
+
+def shorten(evidence: Evidence, draft: Draft) -> Draft:
+    """Where attackers may be most of a sample, take only part of a crowd of long steps."""
+    this = evidence.round
+    lengths = _lengths(evidence, this.settings.examples_cap or 1)
+    is_crowd = (lengths[~draft.held] > _LONG).sum() > this.settings.liars(len(lengths))
+    if this.has_honest_majority or not is_crowd:
+        return draft
+    return _shortened(evidence, draft, (_LONG / np.maximum(lengths, _LONG)) ** 2)
+
+
+def _shortened(evidence: Evidence, draft: Draft, shares: Vector) -> Draft:
+    taken = draft.weights * shares
+    if np.array_equal(taken, draft.weights):
+        return draft
+    if halved := evidence.among(taken < draft.weights / 2):  # Less is too common to mention.
+        draft = draft.changed(f"shortened the updates of {evidence.round.listed(halved)}")
+    return draft.taking(taken)
+
+
+def by_examples(evidence: Evidence, draft: Draft) -> Draft:
+    """FedAvg's weights, or equal ones where the noise for privacy assumes them."""
+    is_equal = evidence.round.inbox.equal_weights or not evidence.counts.any()
+    fair = draft.fair if is_equal else evidence.counts / evidence.counts.sum()
+    return replace(draft, weights=fair, fair=fair, is_deliberate=True)
+
+
+def cap_counts(evidence: Evidence, draft: Draft) -> Draft:
+    """With `examples_cap`, weigh by the counts as far as they are believed."""
+    if evidence.shares is None:
+        return draft
+    fair = evidence.shares / evidence.shares.sum()
+    return replace(draft, weights=fair, fair=fair)

@@ -32,7 +32,7 @@ _ITERATIONS = 6
 
 @dataclass(frozen=True)
 class Alarm:
-    suspects: int
+    apart: Mask  # the clients that stand apart
     clients: int
     given: float  # the ε that was too small
     epsilon: float  # one that is large enough
@@ -40,7 +40,7 @@ class Alarm:
     def note(self, used: float) -> str:
         raised = f" (this round used {used:.3g})" if used > self.given else ""
         return (
-            f"{self.suspects} of {self.clients} clients stand apart from the rest, as very "
+            f"{self.apart.sum()} of {self.clients} clients stand apart from the rest, as very "
             "different data or an attack can make them; if they attack, there are more attackers "
             f"than epsilon={self.given:.3g} allows{raised}: "
             f'set epsilon={self.epsilon:g} or "auto"'
@@ -56,19 +56,19 @@ def raise_alarm(weighting: Weighting, plan: Plan) -> Alarm | None:
     allowed, most = most_corrupt(given, clients), most_corrupt(0.5, clients)
     if allowed == most:
         return None
-    dropped = clients - int(problem.live.sum())
-    apart = count_suspects(weighting.batch_means, problem.live, allowed - dropped)
-    if dropped + apart <= allowed:
+    dropped = problem.cloud.usable & ~problem.live
+    apart = dropped | _stand_apart(weighting.batch_means, problem.live, allowed - dropped.sum())
+    if apart.sum() <= allowed:
         return None
     # One to spare, since attackers that hide are not counted.
-    epsilon = share_covering(min(dropped + apart + 1, most), clients)
-    return Alarm(dropped + apart, clients, given, epsilon)
+    epsilon = share_covering(min(int(apart.sum()) + 1, most), clients)
+    return Alarm(apart, clients, given, epsilon)
 
 
-def count_suspects(means: Matrix, live: Mask, allowed: int) -> int:
+def _stand_apart(means: Matrix, live: Mask, allowed: int) -> Mask:
     """Live clients that are far from the majority, or apart from it along the top direction.
 
-    A count of `allowed` or less raises no alarm, so it is left rough and may be too high.
+    Up to `allowed` of them raise no alarm, so such an answer is left rough and may list too many.
     """
     squares = distances_from_middle(Products.of(means, False), np.ones(len(live), np.intp), live)
     median = majority_bound(squares, live)
@@ -85,13 +85,13 @@ def count_suspects(means: Matrix, live: Mask, allowed: int) -> int:
     gaps = np.abs(along[:, 0] - np.median(along[ordinary]))
     typical = float(np.median(gaps[ordinary]))
 
-    def count(spread: float) -> int:
-        return int((live & ~(ordinary & (gaps <= _APART * spread))).sum())
+    def beyond(spread: float) -> Mask:
+        return np.asarray(live & ~(ordinary & (gaps <= _APART * spread)))
 
-    if count(typical / NORMAL_MAD) <= allowed:
-        return count(typical / NORMAL_MAD)
+    if (apart := beyond(typical / NORMAL_MAD)).sum() <= allowed:
+        return apart
     # Honest clients with skewed data can stand apart along one direction too. So before raising
     # the alarm, compare with how much the central half varies in its own widest direction.
     core = ordinary & (gaps <= typical)
     spread = top_eigenvalue_bound(Scatter.pooled(means, core / core.sum())) ** 0.5
-    return count(max(typical / NORMAL_MAD, spread))
+    return beyond(max(typical / NORMAL_MAD, spread))

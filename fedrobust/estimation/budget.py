@@ -6,6 +6,20 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Indices
 
+# A share of "auto" means that up to so many may be bad. The solver searches from here for the least
+# share that the data need, and whatever is settled before that search allows for all of it.
+AUTO_SHARE = 0.48
+
+
+def largest_share(share: float | str) -> float:
+    """The most that a user's `epsilon` or `alpha` allows to be bad."""
+    return AUTO_SHARE if isinstance(share, str) else share
+
+
+def least_ratio(attackers: int, clients: int) -> float:
+    """ρ = √(f/(N − 2f)): no rule can promise a smaller error, in honest spreads."""
+    return math.sqrt(attackers / (clients - 2 * attackers))
+
 
 def most_corrupt(share: float, total: int) -> int:
     """⌈share · total⌉, kept below half. Rounding up lets 3 clients at ε = 0.2 survive 1."""

@@ -1,28 +1,26 @@
 """From a table to an estimate: table → cloud → weights → proof → weighted sum.
 
 `survey` and the weighted sum are the two passes over the data. All between them works on the small
-cloud alone. The defence calls the steps of `estimate_cloud` among its own.
+cloud alone. The defence calls the same functions, with stages of its own in between.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedrobust.estimation.alarm import Alarm, raise_alarm
 from fedrobust.estimation.arrays import Mask, Vector, split
-from fedrobust.estimation.budget import clean_samples, most_corrupt
 from fedrobust.estimation.cloud.cloud import Budgets, Cloud, embed
 from fedrobust.estimation.cloud.measuring import Source
 from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.estimate import Estimate
 from fedrobust.estimation.plan import Options, Plan, System
-from fedrobust.estimation.problem import Problem, Weighting, near_rows
+from fedrobust.estimation.problem import Problem, Weighting
+from fedrobust.estimation.pulling import pull
 from fedrobust.estimation.selection import MIN_SAMPLES, choose_shares, condensed, too_few
-from fedrobust.estimation.solving import Candidate, Fit, settle
+from fedrobust.estimation.solving import Fit
 from fedrobust.estimation.sos import sdp
-from fedrobust.estimation.sos.proof import PROVEN_RATIO, Proof, made_safe, proof_as_is
-from fedrobust.estimation.steering import judged_points, steer
+from fedrobust.estimation.sos.proof import Proof, made_safe, proof_as_is
 
 _MISSED_BOUNDS = (
     "no weights were found that meet the paper's bound for this sigma, so the least spread was "
@@ -32,58 +30,45 @@ _MISSED_BOUNDS = (
 
 
 @dataclass(frozen=True)
-class Knowledge:
-    """What a server may know of each client: how much it should count, and whether it is honest."""
-
-    shares: Vector | None = None
-    vouched: Mask | None = None
-
-
-_NOTHING_KNOWN = Knowledge()
-
-
-@dataclass(frozen=True)
 class Solution:
-    """The filter's weights with their proof, and how they came about."""
+    """The solver's weights, and how they came about. Only the SDP's come with a `proof`."""
 
     plan: Plan
-    proof: Proof
+    weighting: Weighting
+    proof: Proof | None
     alpha: float
     solver: str
     notes: tuple[str, ...]
     alarm: Alarm | None
     verified: bool | None
 
-    @property
-    def weighting(self) -> Weighting:
-        return self.proof.weighting
 
-
-@np.errstate(all="ignore")
-def estimate_cloud(
-    aggregator: Options, cloud: Cloud, knowledge: Knowledge = _NOTHING_KNOWN
-) -> Estimate:
+@np.errstate(all="ignore")  # Hostile values overflow, and their rows are dropped.
+def estimate_cloud(aggregator: Options, cloud: Cloud) -> Estimate:
     """All steps after the survey, in a row."""
-    solution = filtered(aggregator, cloud, knowledge)
-    weighting = steered(solution, cloud, knowledge)
-    proof = solution.proof if weighting is solution.weighting else proof_as_is(weighting)
-    alarm = solution.alarm
+    solution = filtered(aggregator, cloud)
+    weighting, alarm = solution.weighting, solution.alarm
+    if np.array_equal(pulled := pulled_weights(weighting), weighting.clients):
+        proof = solution.proof or made_safe(weighting)
+    else:
+        proof = proof_as_is(replace(weighting, clients=pulled))
+    weighting, epsilon = proof.weighting, weighting.problem.epsilon
     return Estimate(
         cloud.mean(weighting.rows),
         weighting.clients,
         _sample_weights(weighting) if solution.plan.system is System.B else None,
         cloud.rejected,
-        weighting.problem.epsilon,
+        epsilon,
         solution.alpha,
         solution.solver,
         weighting.certificate(proof.ratio),
-        (*solution.notes, *([alarm.note(weighting.problem.epsilon)] if alarm else [])),
+        (*solution.notes, *([alarm.note(epsilon)] if alarm else [])),
         alarm.epsilon if alarm else None,
         solution.verified,
     )
 
 
-@np.errstate(all="ignore")  # Hostile values overflow, and their rows are dropped.
+@np.errstate(all="ignore")
 def survey(
     aggregator: Options,
     table: Table,
@@ -108,123 +93,59 @@ def survey(
 
 
 @np.errstate(all="ignore")
-def filtered(aggregator: Options, cloud: Cloud, knowledge: Knowledge = _NOTHING_KNOWN) -> Solution:
-    """Filter the clients, and move their weights until the ratio is near the least possible."""
+def filtered(aggregator: Options, cloud: Cloud, vouched: Mask | None = None) -> Solution:
+    """Run the solver, with a larger ε if the alarm calls for one and the cloud allows it."""
     plan, notes = Plan.of(aggregator, cloud.source.smallest_batch), []
     if 0 < len(cloud.trusted) < MIN_SAMPLES:
         notes.append(f"{too_few(len(cloud.trusted))}; went on without them")
         cloud = replace(cloud, trusted=cloud.trusted[:0])
-    judged, vouched = _as_judged(cloud, knowledge), knowledge.vouched
-
-    def search(plan: Plan) -> tuple[Candidate, bool | None]:
-        return choose_shares(plan, problem_of(judged, *plan.budgets(*plan.largest), vouched))
-
-    candidate, verified = search(plan)
+    widest = Problem.of(cloud, *plan.budgets(*plan.largest), vouched)
+    candidate, verified = choose_shares(plan, widest)
     alarm = raise_alarm(candidate.weighting, plan)
     if alarm and cloud.may_raise_epsilon and alarm.epsilon > candidate.weighting.problem.epsilon:
-        candidate, verified = search(replace(plan, epsilon=alarm.epsilon, alpha=candidate.alpha))
-    proof, sdp_failure = settle(plan, candidate)
+        raised = replace(plan, epsilon=alarm.epsilon, alpha=candidate.alpha)
+        widest = Problem.of(cloud, *raised.budgets(*raised.largest), vouched)
+        candidate, verified = choose_shares(raised, widest)
 
-    notes += _notes(candidate, sdp_failure, verified)
-    solver = "sdp" if plan.wants_sdp and not sdp_failure else "spectral"
-    return Solution(plan, proof, candidate.alpha, solver, tuple(notes), alarm, verified)
-
-
-@np.errstate(all="ignore")
-def steered(solution: Solution, cloud: Cloud, knowledge: Knowledge = _NOTHING_KNOWN) -> Weighting:
-    """The weights moved by what is known, on the replies as they were sent.
-
-    It is the solution's own weighting, of which its proof holds, if that changes nothing.
-    """
-    weighting, judged = solution.weighting, solution.weighting.problem.cloud
-    if judged.points is not cloud.points:
-        weighting = replace(weighting, problem=replace(weighting.problem, cloud=cloud))
-    clients = steer(
-        weighting.batch_means,
-        weighting.clients,
-        weighting.problem.live,
-        weighting.problem.attackers,
-        shares=knowledge.shares,
-        vouched=knowledge.vouched,
-        trusted=judged.trusted,
-        origins=cloud.landmarks,
-    )
-    is_same = np.array_equal(clients, weighting.clients)
-    return weighting if is_same else replace(weighting, clients=clients)
-
-
-@np.errstate(all="ignore")
-def proof_among_all(
-    aggregator: Options,
-    cloud: Cloud,
-    clients: Vector,
-    samples: Vector,
-    attackers: int,
-    *,
-    solution: Solution | None,
-    most: float | None,
-) -> tuple[Proof, Alarm | None]:
-    """What holds of any weights against all clients, of which at least so many may attack.
-
-    `solution` is what the filter found, perhaps among fewer clients. With `most`, the weights are
-    moved until their ratio is at most that many times the least possible for `attackers`.
-    """
-    count, plan = len(clients), Plan.of(aggregator, cloud.source.smallest_batch)
-    own, alarm = (solution.weighting, solution.alarm) if solution else (None, None)
-    epsilon = plan.epsilon or 0.0
-    if most_corrupt(epsilon, count) != attackers:
-        epsilon = attackers / count
-    if is_whole := own is not None and own.problem.cloud is cloud:
-        assert solution is not None and own is not None
-        if attackers <= own.problem.attackers and np.array_equal(clients, own.clients):
-            return solution.proof, alarm
-        epsilon = max(epsilon, own.problem.epsilon)
-
-    def weighting_at(epsilon: float) -> Weighting:
-        problem = problem_of(cloud, epsilon, own.problem.alpha if own else 0.0)
-        return Weighting(problem.covering_the_dropped(), clients, samples).completed()
-
-    weighting = weighting_at(epsilon)
-    if own is not None and not is_whole:
-        alarm = raise_alarm(weighting, plan)
-        weighting = weighting_at(max(epsilon, alarm.epsilon)) if alarm else weighting
-    problem = weighting.problem
-    if weighting.rows[~cloud.in_range].any() or problem.live.sum() < problem.honest:
-        return Proof(weighting, math.inf, 0.0), alarm
-    if most is None or not problem.attackers:
-        return proof_as_is(weighting), alarm
-    goal = most * math.sqrt(attackers / (count - 2 * attackers)) / problem.best_ratio
-    return made_safe(weighting, max(goal, PROVEN_RATIO)), alarm
-
-
-def problem_of(cloud: Cloud, epsilon: float, alpha: float, vouched: Mask | None = None) -> Problem:
-    """The task of dropping these shares, among the rows that are not too far to matter."""
-    count, clean = int(cloud.usable.sum()), clean_samples(alpha, cloud.sizes)
-    near = near_rows(cloud, clean, count - most_corrupt(epsilon, count))
-    if vouched is not None:
-        near |= cloud.in_range & np.repeat(vouched, cloud.sizes)
-    return Problem(cloud, near, epsilon, alpha)
-
-
-def _as_judged(cloud: Cloud, knowledge: Knowledge) -> Cloud:
-    """The cloud without the differences that example counts and vouched clients explain."""
-    if cloud.has_batches:
-        return cloud
-    points, shares, vouched = cloud.points, knowledge.shares, knowledge.vouched
-    return cloud.with_points(
-        judged_points(
-            points, cloud.in_range, shares=shares, vouched=vouched, origins=cloud.landmarks
-        )
-    )
-
-
-def _notes(candidate: Candidate, sdp_failure: str | None, verified: bool | None) -> list[str]:
-    notes = [_MISSED_BOUNDS] if candidate.fit is Fit.MISSES_BOUNDS else []
-    if sdp_failure:
-        notes.append(f"{sdp_failure}; used the spectral solver")
+    weighting, proof, failure = candidate.weighting.completed(), None, candidate.sdp_failure
+    if plan.wants_sdp and not failure and candidate.fit is not Fit.MEETS_BOUNDS:
+        try:
+            proof = sdp.minimax_proof(weighting)
+            weighting = proof.weighting
+        except sdp.SolverFailed as error:
+            failure = str(error)
+    if candidate.fit is Fit.MISSES_BOUNDS:
+        notes.append(_MISSED_BOUNDS)
+    if failure:
+        notes.append(f"{failure}; used the spectral solver")
     if verified is False:
         notes.append("no estimate passed the test on the trusted samples")
-    return notes
+    solver = "sdp" if plan.wants_sdp and not failure else "spectral"
+    return Solution(plan, weighting, proof, candidate.alpha, solver, tuple(notes), alarm, verified)
+
+
+def pulled_weights(
+    weighting: Weighting, fair: Vector | None = None, floors: Vector | None = None
+) -> Vector:
+    """The clients' weights, moved toward the cloud's trusted samples if it has any.
+
+    `fair` and `floors` are as in `pull`. By default the shares are equal, and there is no floor.
+    """
+    problem, clients = weighting.problem, weighting.clients.copy()
+    cloud, live = problem.cloud, problem.live
+    if len(cloud.trusted):
+        fair = live * (1.0 if fair is None else fair)
+        clients[live] = pull(
+            weighting.batch_means[live],
+            clients[live] / clients[live].sum(),
+            cloud.trusted,
+            cloud.landmarks,
+            fair=fair[live] / fair.sum(),
+            floors=np.zeros(live.sum()) if floors is None else floors[live],
+            attackers=problem.attackers,
+        )
+        clients[~live] = 0
+    return clients
 
 
 def _sample_weights(weighting: Weighting) -> list[Vector]:

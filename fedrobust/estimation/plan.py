@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import ClassVar, NamedTuple, Protocol
 
+from fedrobust.estimation.budget import AUTO_SHARE
 from fedrobust.estimation.problem import Problem, Weighting
-
-LARGEST_GUESS = 0.48  # where the search for an unknown share starts
 
 
 class System(Enum):
@@ -57,7 +56,7 @@ class Plan:
     @property
     def largest(self) -> tuple[float, float]:
         """The largest ε and α that will be tried."""
-        epsilon, alpha = (LARGEST_GUESS if x is None else x for x in (self.epsilon, self.alpha))
+        epsilon, alpha = (AUTO_SHARE if x is None else x for x in (self.epsilon, self.alpha))
         return epsilon, alpha
 
     def budgets(self, epsilon: float, alpha: float) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from fedrobust.estimation.arrays import (
     smallest,
     weighted_sums,
 )
-from fedrobust.estimation.budget import clean_samples, most_corrupt, share_covering
+from fedrobust.estimation.budget import clean_samples, least_ratio, most_corrupt, share_covering
 from fedrobust.estimation.certificate import Certificate, batch_deficits, overlap_deficit
 from fedrobust.estimation.cloud.cloud import Cloud, RawView
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
@@ -41,6 +41,17 @@ class Problem:
     near: Mask
     epsilon: float
     alpha: float
+
+    @classmethod
+    def of(
+        cls, cloud: Cloud, epsilon: float, alpha: float, vouched: Mask | None = None
+    ) -> "Problem":
+        """The task of dropping these shares, among the rows that are not too far to matter."""
+        count, clean = int(cloud.usable.sum()), clean_samples(alpha, cloud.sizes)
+        near = _near_rows(cloud, clean, count - most_corrupt(epsilon, count))
+        if vouched is not None:
+            near |= cloud.in_range & np.repeat(vouched, cloud.sizes)
+        return cls(cloud, near, epsilon, alpha)
 
     @cached_property
     def attackers(self) -> int:
@@ -73,8 +84,7 @@ class Problem:
 
     @property
     def best_ratio(self) -> float:
-        """ρ = √(f/(N − 2f)): no rule can promise a smaller error, in honest spreads."""
-        return math.sqrt(self.attackers / (self.honest - self.attackers))
+        return least_ratio(self.attackers, self.honest + self.attackers)
 
     @cached_property
     def odds(self) -> tuple[float, float]:
@@ -208,7 +218,7 @@ def batch_means(cloud: Cloud, sample_weights: Vector) -> Matrix:
     return weighted_sums(cloud.points, sample_weights, cloud.sizes)
 
 
-def near_rows(cloud: Cloud, clean: Indices, honest: int) -> Mask:
+def _near_rows(cloud: Cloud, clean: Indices, honest: int) -> Mask:
     """The rows that could belong to the set with the least spread.
 
     That set has `honest` clients, with `clean[i]` rows each. Fewer clients are left only if fewer

@@ -17,6 +17,7 @@ import numpy as np
 
 from fedrobust.estimation.arrays import Matrix, Vector, norms
 from fedrobust.estimation.cloud.covariance import Scatter, top_eigenvalue_bound
+from fedrobust.estimation.cloud.middle import common_anchor
 from fedrobust.estimation.sos.proof import PROVEN_RATIO
 
 _STIFFNESS = 0.4  # in squared spreads: along a direction of this variance, half the gap closes
@@ -34,18 +35,18 @@ def pull(
     points: Matrix,
     weights: Vector,
     samples: Matrix,
-    origin: Vector | None,
+    origins: Matrix,
     *,
     fair: Vector,
     floors: Vector,
-    radii: Vector,
     attackers: int,
 ) -> Vector:
     """The clients' weights, moved toward the mean of two or more `samples`.
 
-    Each stays above its floor, and gains at most two `fair` shares. `radii` are the clients'
-    distances from their anchor, in median distances. At most `attackers` are bad.
+    Each stays above its floor, and gains at most two `fair` shares. At most `attackers` are bad.
+    `origins` is as in `step_origin`.
     """
+    origin, radii = step_origin(points, origins), in_radii(common_anchor(points)[1])
     mean = weights.astype(points.dtype) @ points
     offsets = points - mean
     spread = top_eigenvalue_bound(Scatter.pooled(offsets, weights)) ** 0.5
@@ -83,6 +84,18 @@ def pull(
     possible = error / max(float(shift @ shift), error)
     plain = 1 - noise / gap if gap > noise else 0.0  # James and Stein's shrinkage
     return np.asarray(weights + belief * max(plain, possible) * (pulled - weights))
+
+
+def in_radii(distances: Vector) -> Vector:
+    """Distances as multiples of their median, the *radius*. If that is 0, any other is infinite."""
+    radius = float(np.median(distances))
+    return distances / radius if radius else np.where(distances > 0, np.inf, 0.0)
+
+
+def step_origin(points: Matrix, origins: Matrix) -> Vector | None:
+    """The origin that the clients' steps start from: a model if they send models, else zero."""
+    finite = origins[np.isfinite(origins).all(axis=1)].astype(points.dtype)
+    return min(finite, key=lambda origin: float(np.median(norms(points - origin))), default=None)
 
 
 def _judge_gap(offsets: Matrix, weights: Vector, samples: Matrix) -> tuple[float, ...]:

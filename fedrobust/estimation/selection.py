@@ -13,13 +13,13 @@ from enum import IntEnum
 import numpy as np
 
 from fedrobust.estimation.arrays import Mask, Matrix, group_sums
-from fedrobust.estimation.budget import most_corrupt
+from fedrobust.estimation.budget import AUTO_SHARE, most_corrupt
 from fedrobust.estimation.cloud.table import Table
-from fedrobust.estimation.plan import LARGEST_GUESS, Plan, System
+from fedrobust.estimation.plan import Plan, System
 from fedrobust.estimation.problem import Problem, Weighting
 from fedrobust.estimation.solving import Candidate, Fit, solve
 
-GRID = (*(LARGEST_GUESS / 2**halvings for halvings in range(7)), 0.0)
+GRID = (*(AUTO_SHARE / 2**halvings for halvings in range(7)), 0.0)
 # A ball's radius, as a share of the certified error. All of it would let attackers have a low guess
 # accepted, and too little mistakes the bias of filtering skewed data for an attack. That bias is
 # least for SoS-B's cleaned means, and most for its single samples.

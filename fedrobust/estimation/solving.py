@@ -5,8 +5,7 @@ from enum import Enum, auto
 
 from fedrobust.estimation.plan import Bounds, Plan, System, bounds_a, bounds_b
 from fedrobust.estimation.problem import Problem, Weighting
-from fedrobust.estimation.sos.proof import Proof, made_safe
-from fedrobust.estimation.sos.sdp import SolverFailed, minimax_proof, solve_sdp
+from fedrobust.estimation.sos.sdp import SolverFailed, solve_sdp
 from fedrobust.estimation.spectral import solve_spectral, uniform
 
 # The SDP bounds the sets' own variances. The variance under its weights also counts how the sets'
@@ -39,17 +38,6 @@ def solve(plan: Plan, problem: Problem, alpha: float) -> Candidate:
     if bounds and (admitted := next(filter(bounds.admit, [uniform(problem), *choices]), None)):
         candidate = Candidate(admitted, alpha, Fit.MEETS_BOUNDS)
     return _relaxed(candidate, bounds) if plan.wants_sdp else candidate
-
-
-def settle(plan: Plan, candidate: Candidate) -> tuple[Proof, str | None]:
-    """The final weights across clients with their ratio, and why the SDP failed, if it did."""
-    weighting, failure = candidate.weighting.completed(), candidate.sdp_failure
-    if not plan.wants_sdp or failure or candidate.fit is Fit.MEETS_BOUNDS:
-        return made_safe(weighting), failure
-    try:
-        return minimax_proof(weighting), None
-    except SolverFailed as error:
-        return made_safe(weighting), str(error)
 
 
 def _bounds(plan: Plan, problem: Problem, alpha: float) -> Bounds | None:

@@ -56,16 +56,21 @@ def assemble_plainly(
     layout: Layout, mean: Vector, batches: Sequence[Batch], weights: Vector
 ) -> Model:
     """The model as FedAvg makes it: even a counter or a flag is a weighted mean, in floats."""
-    model: Model = {}
-    start = 0
-    for key, shape in layout.shapes.items():
-        dtype, stop = layout.dtypes[key], start + layout.measured.get(key, 0)
-        if dtype.kind in "fc":
-            model[key], start = layout.restore(key, mean[start:stop]), stop
-            continue
-        parts = (w * each[key].mean(axis=0) for w, each in zip(weights, batches, strict=True))
-        model[key] = np.reshape(sum(parts), shape)
+    model, start = dict.fromkeys(layout.shapes, mean) | mean_counters(layout, batches, weights), 0
+    for key in (key for key, dtype in layout.dtypes.items() if dtype.kind in "fc"):
+        stop = start + layout.measured.get(key, 0)
+        model[key], start = layout.restore(key, mean[start:stop]), stop
     return model
+
+
+def mean_counters(layout: Layout, batches: Sequence[Batch], weights: Vector) -> Model:
+    """The weighted mean of each integer or bool layer, in floats. It is exact where all agree."""
+    means = {}
+    for key in (key for key, dtype in layout.dtypes.items() if dtype.kind not in "fc"):
+        start = batches[int(weights.argmax())][key].mean(axis=0)
+        gaps = (each[key].mean(axis=0) - start for each in batches)
+        means[key] = np.asarray(start + sum(w * gap for w, gap in zip(weights, gaps, strict=True)))
+    return means
 
 
 def _lower_median(rows: Layer) -> Layer:

@@ -11,7 +11,6 @@ from fedrobust.screening.npy import Layer, view_if_sound
 from fedrobust.screening.settings import Settings
 
 _LEAST_SHARE = 1e-6  # of the median client's, so that no set of shares sums to zero
-_UNEQUAL = 4  # largest count over smallest, from which equal shares differ visibly from FedAvg
 
 
 def excuse_empty(inbox: Inbox, settings: Settings, current: Mapping[str, Layer] | None) -> None:
@@ -55,14 +54,3 @@ def capped_shares(counts: Vector, cap: float | None, vouched: Mask) -> Vector | 
     believed = np.where(vouched, counts, np.minimum(counts, cap * typical))
     with np.errstate(over="ignore"):
         return np.clip(believed / typical, _LEAST_SHARE, 1 / _LEAST_SHARE**2)
-
-
-def advice_on_shares(counts: Vector) -> str | None:
-    """A pointer to `examples_cap`, if the counts are so unequal that it would matter."""
-    if not 0 < _UNEQUAL * counts.min() <= counts.max():
-        return None
-    return (
-        f"the nodes claim from {counts.min():g} to {counts.max():g} examples, but count equally. "
-        "To weigh them by examples as FedAvg does, set examples_cap to the largest multiple of "
-        f"the median claim ({np.median(counts):g}) that you believe"
-    )

@@ -33,6 +33,7 @@ class Inbox:
     silent: list[NodeId] = field(default_factory=list)  # sampled, but never answered
     connected: int | None = None  # nodes that could have been sampled, if known
     notes: list[str] = field(default_factory=list)
+    advice: dict[str, str] = field(default_factory=dict)  # notes that a run gives once, by topic
     signs: dict[str, dict[NodeId, float]] = field(default_factory=dict)  # seen on the way in
     keep: Callable[[Model], Model] = dict  # where what `decode` makes of a reply goes
     evaluate: Callable[[Model], Mapping[NodeId, object]] | None = None  # each replier's loss

@@ -149,18 +149,29 @@ def received(current: Model, key: str, sent: Layer) -> Layer | None:
     return layer if layer.shape == sent.shape[1:] else None
 
 
-def looks_encoded(batch: Batch, other: Batch, current: Model) -> bool:
-    """Whether two uploads seem to be sparse or quantised, so that averaging them garbles them."""
-    sizes = {key: layer[0].size for key, layer in batch.items()}
-    foreign = [k for k in batch if k not in current or current[k].shape != batch[k].shape[1:]]
-    if foreign and sum(sizes.values()) < sum(layer.size for layer in current.values()):
-        return True
-    # Counters differ between clients too, but they belong to the model and are a small part of it.
-    whole = [key for key, layer in batch.items() if layer.dtype.kind in "iu" and sizes[key] > 1]
-    is_mostly_whole = sum(sizes.values()) / 2 < sum(map(sizes.__getitem__, whole))
-    if not (is_mostly_whole and any(layer.dtype.kind == "f" for layer in batch.values())):
-        whole = [key for key in whole if current and key in foreign and not is_further(key)]
-    return not all(np.array_equal(batch[key], other[key]) for key in whole)
+def is_encoded(batch: Batch, current: Model) -> bool:
+    """Whether an upload holds indices or codes in place of the model's layers.
+
+    The average of such uploads is no model. Integers that are part of the model, such as a
+    histogram, are no evidence, and nor is a placeholder for a model that is far smaller.
+    """
+    own = {key: layer for key, layer in batch.items() if not is_further(key)}
+    strange = [key for key, layer in own.items() if received(current, key, layer) is None]
+    lost = sum(
+        layer.size
+        for key, layer in current.items()
+        if layer.dtype.kind == "f" and (key not in own or key in strange)
+    )
+    codes = sum(own[key][0].size for key in strange if own[key].dtype.kind in "iu")
+    has_more = any(own[key].dtype.kind == "f" for key in strange)  # values, or scales
+    return has_more and 1 < codes <= 2 * lost
+
+
+def is_smaller_stranger(batch: Batch, current: Model) -> bool:
+    """Whether an upload has layers that the model lacks, and yet is smaller than the model."""
+    is_strange = any(k not in current or current[k].shape != batch[k].shape[1:] for k in batch)
+    size = sum(layer[0].size for layer in batch.values())
+    return is_strange and size < sum(layer.size for layer in current.values())
 
 
 def _as_batch(model: Model, current: Model, batches_only: bool, max_batch: int) -> Batch:

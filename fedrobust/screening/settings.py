@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from fedrobust.estimation.aggregators import SoSA, SoSB
-from fedrobust.estimation.budget import most_corrupt
+from fedrobust.estimation.budget import largest_share, most_corrupt
 from fedrobust.reporting.report import NodeId, node_id
 from fedrobust.screening.npy import Model
 
@@ -91,20 +91,23 @@ class Settings:
             raise ValueError('backdoor_guard needs mode="strict": "lenient" assumes no attack')
 
     @property
+    def assumes_attackers(self) -> bool:
+        """False for the modes that give FedAvg's model, or nearly."""
+        return self.mode in ("vote", "strict")
+
+    @property
     def remembers(self) -> bool:
         """Whether earlier rounds may change a weight. With ε = 0 nobody is said to attack."""
         return self.memory and (self.aggregator.epsilon != 0 or self.mode == "lenient")
 
     def quorum(self, asked: int) -> int:
         """Usable replies needed from `asked` nodes. By default a minority cannot deny it."""
-        default = min(_QUORUM, math.ceil(asked / 2)) if self.mode in ("vote", "strict") else 1
+        default = min(_QUORUM, math.ceil(asked / 2)) if self.assumes_attackers else 1
         return self.min_replies or max(1, default)
 
     def liars(self, clients: int) -> int:
-        """How many of `clients` may lie about a value that the aggregator does not judge."""
-        epsilon = self.aggregator.epsilon
-        # An ε of "auto" is chosen from the models alone, so here it means any minority.
-        return most_corrupt(0.5 if isinstance(epsilon, str) else epsilon, clients)
+        """How many of `clients` may attack or lie: ε of them."""
+        return most_corrupt(largest_share(self.aggregator.epsilon), clients)
 
 
 OPTIONS = ("epsilon", *(each.name for each in fields(Settings)))

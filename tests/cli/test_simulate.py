@@ -129,5 +129,7 @@ def test_each_mode_reaches_the_strategy():
 
 
 def test_a_mode_must_exist_and_have_a_strategy_to_apply_to():
-    assert "mode must be one of vote, strict, lenient, observe" in fedrobust(f"{QUICK} --mode lax", 2)
+    assert "mode must be one of vote, strict, lenient, observe" in fedrobust(
+        f"{QUICK} --mode lax", 2
+    )
     assert "has a mode" in fedrobust(f"{QUICK} --mode lenient --aggregator caf", 2)

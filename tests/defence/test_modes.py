@@ -66,7 +66,7 @@ def test_a_bad_reply_is_set_aside(reply):
     [
         ({"mode": "lax"}, "mode must be"),
         ({"names": ["a"]}, "names must be"),
-        ({"vouched": 3}, "vouched"),
+        ({"vouched": 3.5}, "vouched"),
     ],
 )
 def test_a_users_mistake_is_named_at_once(options, words):

@@ -24,7 +24,7 @@ def test_a_far_majority_is_kept_out_and_the_report_and_log_say_so(api, defend, l
     run.warm_up()
     assert not any(report.memory for report in run.strategy.reports.values())
     assert run.play(ambush(-50)) == pytest.approx(1, abs=0.3)
-    assert run.weight_of(ATTACKERS) == 0 and "for their size" in run.report.memory[0]
+    assert run.weight_of(ATTACKERS) == 0 and "far longer" in run.report.memory[0]
     assert any(run.report.memory[0] in line for line in logged)
 
 
@@ -90,7 +90,7 @@ def test_a_round_of_attackers_only_moves_the_model_one_usual_step(sends):
     run = federation(sends=sends)
     run.warm_up(count=2)
     assert -1.5 < run.play({0: -1e6, 1: -1e6}) < 0
-    assert "shortened the step" in run.report.memory[-1]
+    assert "shortened the updates" in run.report.memory[-1]
 
 
 @pytest.mark.parametrize("sends", ["models", "deltas"])

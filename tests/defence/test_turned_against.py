@@ -121,12 +121,6 @@ def test_copiers_who_take_turns_make_nobody_suspect():
     assert run.findings()[10] == ("lockstep",)
 
 
-def test_twins_share_one_vote():
-    run = Bowls(10).play(lambda steps: dict.fromkeys(range(2), steps[2]))
-    weights = list(run.report.weights.values())
-    assert weights[0] == weights[1] == weights[2] and sum(weights[:3]) < 1.3 * max(weights)
-
-
 def test_a_far_minority_does_not_make_the_others_twins():
     run = Bowls(4).play(lambda steps: {0: 1e3 * steps[0]}, 3)
     assert run.findings() == {0: ("huge-step",)}
@@ -155,11 +149,6 @@ def test_a_site_that_alone_updates_some_rows_of_an_embedding_is_not_suspect(shar
             replies[node] = {"embedding.weight": model["embedding.weight"] + step}
         model = defence.aggregate(model, replies)
     assert defence.node_summary()[0].verdict != "suspect"
-
-
-def test_a_round_of_two_says_that_it_tolerates_no_attacker(logged):
-    Bowls(2).play(lambda steps: {0: -50 * steps[0]})
-    assert "allowing for no attacker" in logged[0] and "at most" not in logged[0]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,6 @@ from hypothesis import strategies as st
 from fedrobust import SoSA, SoSB
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.certificate import Certificate, overlap_deficit
-from fedrobust.estimation.cloud.table import Table
-from fedrobust.estimation.pipeline import Knowledge, estimate_cloud, survey
 from tests.estimation.answers import (
     SOLVERS,
     attacked,
@@ -64,16 +62,6 @@ def test_b_holds_for_every_choice_of_clients_and_samples(solver, dimension, pois
         centres = np.array([batch.mean(axis=0) for batch in choice])
         bound = certificate.error_bound(spread(centres), within_spread(choice))
         assert np.linalg.norm(estimate.mean - centres.mean(axis=0)) <= bound < math.inf
-
-
-def test_it_is_computed_on_the_weights_after_shares():
-    updates, _ = attacked(0, 8, 2, 3, 2)
-    shares = np.linspace(0.2, 3, 8)
-    cloud = survey(SoSA(0.25), Table([[row[None]] for row in updates]))
-    estimate = estimate_cloud(SoSA(0.25), cloud, Knowledge(shares))
-    assert estimate.weights @ shares > 1.1 * SoSA(0.25)(updates).weights @ shares
-    assert estimate.certificate.spread == pytest.approx(spread(updates, estimate.weights))
-    assert_holds_for_every_subset(estimate, updates)
 
 
 def test_it_is_tight():

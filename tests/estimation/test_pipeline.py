@@ -1,18 +1,18 @@
-"""What a strategy can ask of the pipeline: to raise ε for a round, and to use what it knows."""
+"""What a strategy can ask of the pipeline: to raise ε for a round."""
 
 import numpy as np
 import pytest
 
 from fedrobust import SoSA, SoSB
 from fedrobust.estimation.cloud.table import Table
-from fedrobust.estimation.pipeline import Knowledge, estimate_cloud, survey
-from tests.estimation.answers import attacked, best_ratio, error_in_spreads, true_ratio
+from fedrobust.estimation.pipeline import estimate_cloud, survey
+from tests.estimation.answers import attacked, best_ratio, error_in_spreads
 
 
-def run(aggregator, updates, may_raise=True, **known):
+def run(aggregator, updates, may_raise=True):
     table = Table([[np.atleast_2d(each)] for each in updates])
     cloud = survey(aggregator, table, may_raise_epsilon=may_raise)
-    return estimate_cloud(aggregator, cloud, Knowledge(**known))
+    return estimate_cloud(aggregator, cloud)
 
 
 @pytest.mark.parametrize("distance", [20, 200, 1e9, 1e200])
@@ -31,12 +31,3 @@ def test_epsilon_is_not_raised_unasked_nor_from_zero():
     updates, _ = attacked(0, 10, 3, 30, 200)
     assert run(SoSA(), updates, may_raise=False).epsilon == 0.2
     assert np.allclose(run(SoSA(0.0), updates).mean, updates.mean(axis=0))
-
-
-@pytest.mark.parametrize("distance", [3, 100, 1e6])
-def test_the_ratio_stays_true_when_shares_and_vouching_move_the_weights(distance):
-    updates, _ = attacked(0, 8, 1, 3, distance)
-    estimate = run(SoSA(), updates, shares=np.linspace(0.2, 3, 8), vouched=np.arange(8) == 7)
-    assert estimate.weights[7] >= 3 / 12.8 - 1e-9
-    certificate = estimate.certificate
-    assert true_ratio(estimate.mean, updates, certificate.honest) <= certificate.ratio

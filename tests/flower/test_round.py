@@ -59,16 +59,6 @@ def test_identical_replies_accuse_nobody_and_name_the_likely_cause(api, defend, 
     assert any("Secure aggregation" in line for line in logged)
 
 
-@pytest.mark.parametrize(
-    ("cap", "counts", "hints"), [(None, (50, 1500), 1), (30, (50, 1500), 0), (None, (50, 70), 0)]
-)
-def test_unequal_counts_point_once_to_examples_cap(api, defend, logged, cap, counts, hints):
-    strategy = defend(examples_cap=cap)
-    for server_round in (1, 2):
-        api.train(strategy, claiming(crowd(MODEL), counts * 4), MODEL, server_round)
-    assert sum("examples_cap" in line for line in logged) == hints
-
-
 def test_a_vouched_count_is_believed_but_not_a_vouched_nan(api, defend):
     replies = [
         *claiming(crowd(MODEL, 4), [10, 10, 10, 70]),

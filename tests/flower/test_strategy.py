@@ -136,9 +136,9 @@ def test_claimed_examples_count_only_on_request_and_up_to_the_cap(api, defend):
 
 def test_the_estimates_warnings_reach_the_log_and_the_metrics(api, monkeypatch, logged):
     def filtered(*args, **kwargs):
-        return replace(real(*args, **kwargs), notes=("SCS failed",), alarm=Alarm(3, 10, 0.2, 0.35))
+        return replace(real(*args, **kwargs), notes=("SCS failed",), alarm=alarm)
 
-    real = weighing.filtered
+    real, alarm = weighing.filtered, Alarm(np.arange(len(crowd(MODEL))) < 3, 10, 0.2, 0.35)
     monkeypatch.setattr(weighing, "filtered", filtered)
     _, metrics = api.train(api.ours.FedRobust(), crowd(MODEL), MODEL)
     assert logged[1] == "fedrobust: SCS failed" and metrics["fedrobust/suggested-epsilon"] == 0.35

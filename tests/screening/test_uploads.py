@@ -144,8 +144,9 @@ def test_decode_gives_the_mean_of_the_decoded_uploads(api, defend, logged, encod
 @pytest.mark.parametrize(
     "encode", [sparse, quantised, lambda each: sparse(each, each.node % 8 + 1)]
 )
-def test_without_decode_a_warning_names_it(api, defend, logged, encode):
-    api.train(defend(), [encode(each) for each in crowd(MODEL, noise=0.3)], MODEL)
+def test_without_decode_the_model_is_kept_and_a_warning_names_it(api, defend, logged, encode):
+    model, _ = api.train(defend(), [encode(each) for each in crowd(MODEL, noise=0.3)], MODEL)
+    assert model is None
     assert sum("pass decode=" in line for line in logged) == 1
 
 

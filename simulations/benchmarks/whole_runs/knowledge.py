@@ -11,7 +11,7 @@ from flwr.serverapp.strategy import FedAvg
 from fedrobust import FedRobust, SoSA
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.estimation.cloud.table import Table
-from fedrobust.estimation.pipeline import filtered, steered, survey
+from fedrobust.estimation.pipeline import estimate_cloud, survey
 from fedrobust.lab.attacks.adversary import SILENT, Adversary, Tracker
 from fedrobust.lab.attacks.catalogue import Attack
 from fedrobust.lab.attacks.scene import Rule, Scene
@@ -165,7 +165,7 @@ def _ours(updates: Matrix, trusted: Matrix | None) -> Vector:
     samples = None if trusted is None else table(trusted)
     origin = table(np.zeros_like(updates[:1]))
     cloud = survey(SoSA(), table(*updates[:, None]), samples, origin, may_raise_epsilon=True)
-    return np.asarray(steered(filtered(SoSA(), cloud), cloud).clients @ updates)
+    return np.asarray(estimate_cloud(SoSA(), cloud).weights @ updates)
 
 
 def _train_unequal_sites(setting: str, rule: str, attack: str, seed: int, rounds: int) -> Run:

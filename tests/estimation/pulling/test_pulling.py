@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fedrobust import SoSA, SoSB
-from fedrobust.estimation.steering import steer
+from fedrobust.estimation.pulling import pull
 
 SEEDS = range(6)
 
@@ -57,9 +57,11 @@ def test_samples_from_another_population_are_ignored():
     assert SoSA()(updates, trusted=skewed).weights == pytest.approx(SoSA()(updates).weights)
 
 
-def steered(updates, weights, trusted, **known):
-    live = np.ones(len(updates), dtype=bool)
-    return steer(updates, weights, live, 4, shares=None, vouched=None, trusted=trusted, **known)
+def steered(updates, weights, trusted, origins=None):
+    count, width = updates.shape
+    origins = np.zeros((0, width)) if origins is None else origins
+    equal = np.full(count, 1 / count)
+    return pull(updates, weights, trusted, origins, fair=equal, floors=0 * equal, attackers=4)
 
 
 def test_a_far_client_is_not_revived_though_it_would_close_the_gap():
