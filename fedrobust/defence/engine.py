@@ -168,7 +168,7 @@ class Engine:
         return vouched - excluded, excluded
 
     def _ids(self, option: str, inbox: Inbox) -> set[NodeId]:
-        """The nodes that a list means. An entry that fits none, or several, is warned of once."""
+        """The nodes that a list means. An entry that fits none, or several, is warned of."""
         listed = node_set(getattr(self, option), option)
         if not listed:
             return listed
@@ -178,8 +178,7 @@ class Engine:
         for entry in sorted(listed.difference(nodes, named.values()), key=str):
             meant = matching_ids(entry, nodes)
             ids.add(meant[0] if len(meant) == 1 else entry)
-            if len(meant) != 1 and f"{option}: {entry}" not in self.state.said:
-                self.state.said.append(f"{option}: {entry}")
+            if len(meant) != 1:
                 problem = _AMBIGUOUS.format(some(sorted(meant, key=str))) if meant else _UNKNOWN
                 inbox.notes.append(f"{option} holds {quote(entry)}, which {problem}")
         return ids

@@ -43,6 +43,7 @@ class State:
     rounds: int = 0  # that were measured
     evaluations: dict[NodeId, Any] = field(default_factory=dict)  # see `evaluation.py`
     attendance: dict[NodeId, Any] = field(default_factory=dict)  # likewise
+    lacks_loss: bool = False  # whether the last evaluation gave no loss to vote by
     said: list[str] = field(default_factory=list)  # the advice that is given only once
 
     # The vote: see `vote.py`.

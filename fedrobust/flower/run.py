@@ -1,12 +1,14 @@
 """What a strategy notes between sending a round's instructions and reading its replies."""
 
 import inspect
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from logging import INFO
+from logging import INFO, LogRecord, getLogger
 from pathlib import Path
+from types import FrameType
 from typing import Any, Literal, TypeAlias
 
 from flwr.app import Array, ConfigRecord, Message, Metadata
@@ -14,8 +16,9 @@ from flwr.common import log
 
 from fedrobust.defence.engine import Engine
 from fedrobust.defence.round import Aggregate
+from fedrobust.flower.voting import Poll, loss_key
+from fedrobust.flower.wrapping.patching import replaced
 from fedrobust.flower.wrapping.stepping import Stepper
-from fedrobust.reporting.logs import warn
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.signs import FALSE_ID
 from fedrobust.reporting.text import label, some
@@ -25,11 +28,10 @@ from fedrobust.screening.tally import Tally
 
 Phase: TypeAlias = Literal["train", "evaluate"]
 
-_PRIVACY_WARNING = (
-    "this strategy runs inside one of Flower's differential-privacy wrappers. Their noise is "
-    "calibrated for a plain mean, so the privacy guarantee does not hold for a robust one. They "
-    "also handle the replies first, so one bad reply can skip a round or end the run. "
-    'mode="observe" keeps their guarantee'
+_NEEDS_OBSERVE = (
+    "mode={!r} cannot run inside Flower's differential-privacy wrappers: their noise is calibrated "
+    "for a plain mean, so the stated privacy would be false. Use mode='observe'. "
+    "For privacy with a defence, add the noise on the clients, as with Flower's LocalDpMod"
 )
 
 _POLL_SECONDS = 0.5
@@ -54,12 +56,11 @@ class Sample:
 class Started:
     """What our `start` offers to a hook that has to ask the nodes something more.
 
-    `ask` exchanges messages beside the round's own, over the `grid` and with the timeout of the
-    last exchange. Both are None until there has been one.
+    `ask` exchanges messages beside the round's own, with the timeout of the last exchange. It is
+    None until there has been one.
     """
 
     evaluate_config: ConfigRecord
-    grid: Any = None
     ask: Callable[[Iterable[Message]], list[Message]] | None = None
 
 
@@ -90,8 +91,9 @@ class Run:
         self.sent_model: Mapping[str, Array | bytes] | None = None
         self._awaited: dict[tuple[Phase, int], Sample] = {}
         self._configuring: Phase | None = None
-        self._warned: set[str] = set()
         self._registered: set[NodeId] = set()
+        self.poll: Poll | None = None  # from a round's training to the end of its evaluation
+        self.evaluate_config: ConfigRecord | None = None  # of the last evaluation
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values. Not `sent_model`: Flower leaves memoryviews in arrays that it has sent."""
@@ -100,7 +102,6 @@ class Run:
             "defence": self.defence,
             "stepper": vars(self.stepper),
             "awaited": {key: vars(sample) for key, sample in self._awaited.items()},
-            "warned": self._warned,
             "folders": (self.spool_dir, self.checkpoint_dir),
         }
 
@@ -109,7 +110,6 @@ class Run:
         self._open_run()
         vars(self.stepper).update(stored["stepper"])
         self._awaited = {key: Sample(**each) for key, each in stored["awaited"].items()}
-        self._warned = stored["warned"]
         self.spool_dir, self.checkpoint_dir = stored.get("folders", (None, None))
 
     @contextmanager
@@ -128,30 +128,39 @@ class Run:
         finally:
             self._configuring = None
 
+    @contextmanager
+    def polling(self) -> Iterator[None]:
+        """Span a call of `configure_evaluate` for the vote, which is neither noted nor logged."""
+
+        def is_shown(record: LogRecord) -> bool:
+            return record.levelno > INFO or record.thread != thread
+
+        thread = threading.get_ident()
+        getLogger("flwr").addFilter(is_shown)  # It would claim to have sampled every node.
+        try:
+            with replaced(self, _configuring="evaluate"):
+                yield
+        finally:
+            getLogger("flwr").removeFilter(is_shown)
+
     def _check_use(self, phase: Phase, server_round: int) -> None:
-        """Warn of the ways in which code around the strategy can void its guarantees."""
+        """Refuse, or warn of, the ways in which code around the strategy voids its guarantees."""
         if self.checkpoint_dir and self.started is None:
             raise ValueError(
                 "checkpoint_dir needs this strategy's own start: when other code calls its hooks, "
                 "no round can be saved or resumed"
             )
         if self.spool_dir and self.started is None:
-            self._warn_once("spool_dir has no effect, since other code receives the replies")
-        is_plain = self.defence.settings.mode == "observe"
-        if phase == "train" and not is_plain and _is_called_by_privacy_wrapper():
-            self._warn_once(_PRIVACY_WARNING)
+            self.defence.log.warn("spool_dir has no effect, since other code receives the replies")
+        if (mode := self.defence.settings.mode) != "observe" and _is_inside_privacy_wrapper():
+            raise ValueError(_NEEDS_OBSERVE.format(mode))
         unread = self._awaited.get(("train", server_round))
         if phase == "evaluate" and unread is not None and unread.nodes:
-            self._warn_once(
+            self.defence.log.warn(
                 "a round's training replies never reached the defence, so any model made from "
                 "them is undefended. A subclass's aggregate_train or aggregate_fit must call "
                 "super()"
             )
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
 
     def note_model(self, arrays: Mapping[str, Array | bytes], as_given: Callable[[], Any]) -> None:
         """Note the model if it goes out for training. `as_given` copies it for `trusted`."""
@@ -177,6 +186,13 @@ class Run:
         self._registered = set(nodes)
         self.defence.register(dict.fromkeys(nodes) | registered_names(grid))
 
+    def wait_for_nodes(self, minimum: int, count: Callable[[], tuple[int, int]]) -> int:
+        """As the function of this name, for the nodes that are excluded now."""
+        eligible = wait_for_nodes(minimum, len(self.defence.excluded), count)
+        if not eligible and count()[0]:
+            self.defence.log.warn("every connected node is excluded, so none can be sampled")
+        return eligible
+
     def envelopes(self, phase: Phase, server_round: int) -> Sequence[Metadata]:
         """The metadata of the instructions that are still to be answered."""
         sample = self._awaited.get((phase, server_round))
@@ -185,13 +201,25 @@ class Run:
     def train(self, server_round: int, inbox: Inbox) -> Aggregate | None:
         """Aggregate a round of training. None means that the model is kept."""
         self._check_senders("train", server_round, inbox)
-        inbox.keep = self.keep_decoded
+        inbox.keep, inbox.equal_weights = self.keep_decoded, _is_inside_privacy_wrapper()
+        inbox.why_no_vote = "code of your own calls the strategy's hooks, in place of its start"
+        if self.poll is not None and self.poll.server_round == server_round:
+            self.poll.offer(inbox)
         return self.defence.train(server_round, inbox)
 
     def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
         """Aggregate a round of evaluation. None means that it has no result."""
         self._check_senders("evaluate", server_round, inbox)
+        self.poll = None
+        self.note_loss(inbox)
         return self.defence.evaluate(server_round, inbox)
+
+    def note_loss(self, evaluation: Inbox) -> str | None:
+        """The name of the loss in these replies. Without one there is no vote until one shows."""
+        key = loss_key(evaluation)
+        if evaluation.received:
+            self.defence.state.lacks_loss = key is None
+        return key
 
     def _check_senders(self, phase: Phase, server_round: int, inbox: Inbox) -> None:
         """Check the inbox against the sample: who stayed silent, and who was never asked."""
@@ -222,15 +250,27 @@ class Run:
         )
 
 
-def _is_called_by_privacy_wrapper() -> bool:
-    """A strategy has no link to what wraps it, so look for Flower's modules among the callers."""
+def _callers() -> Iterator[FrameType]:
+    """Flower tells a strategy neither what wraps it nor the run's timeout. The stack does."""
     frame = inspect.currentframe()
-    while frame is not None:
-        package, _, module = str(frame.f_globals.get("__name__")).rpartition(".")
-        if package.startswith("flwr.") and module.startswith(("dp_", "dpfedavg_")):
-            return True
-        frame = frame.f_back
-    return False
+    while frame := frame and frame.f_back:
+        yield frame
+
+
+def _is_inside_privacy_wrapper() -> bool:
+    modules = (str(frame.f_globals.get("__name__")).rpartition(".") for frame in _callers())
+    return any(
+        package.startswith("flwr.") and module.startswith(("dp_", "dpfedavg_"))
+        for package, _, module in modules
+    )
+
+
+def loop_variables(function: str) -> dict[str, Any]:
+    """What the vote needs of the nearest caller of this name with a timeout, if there is one."""
+    for frame in _callers():
+        if frame.f_code.co_name == function and "timeout" in (variables := frame.f_locals):
+            return {name: variables.get(name) for name in ("self", "timeout", "evaluate_config")}
+    return {}
 
 
 def registered_names(grid: object) -> dict[NodeId, str | None]:
@@ -256,6 +296,4 @@ def wait_for_nodes(minimum: int, excluded: int, count: Callable[[], tuple[int, i
             log(INFO, "Waiting for nodes to connect: %d of at least %d.", eligible, needed)
             logged = eligible
         time.sleep(_POLL_SECONDS)
-    if connected and not eligible:
-        warn("every connected node is excluded, so none can be sampled")
     return eligible

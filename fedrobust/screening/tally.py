@@ -76,11 +76,6 @@ class Tally:
                 )
         return self.metrics
 
-    def users_metrics(self, function: Callable[[list[Reply], bool], Any]) -> dict[str, Any]:
-        """As `report`, with a function that also takes a flag."""
-        metrics = self.report(lambda replies: function(replies, False))
-        return {key: value for key, value in metrics.items() if key != LOSS}
-
     def as_reported(self, metrics: Mapping[str, Any]) -> dict[str, Any]:
         """What a wrapped strategy returned, with FedAvg's figure for each number that it passed on.
 

@@ -4,15 +4,12 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pytest
 
-from fedrobust import FedRobust
 from fedrobust.lab.grid import InProcessGrid
 from tests.flower.support import MESSAGES, Sent, crowd, halving, record
 
 DOCS = Path(__file__).parents[2] / "docs"
-MODES = ["strict", "lenient", "observe"]
-NODES, FAULTY, START = range(2, 12), 2, {"w": np.zeros(20)}
+NODES, START = range(2, 12), {"w": np.zeros(20)}
 
 
 def run_block(page, words, **names):
@@ -27,16 +24,26 @@ def final(strategy, app, start, rounds, nodes=NODES):
     return strategy.start(InProcessGrid(app, nodes, {}), start, rounds).arrays
 
 
-def test_steps_are_summed_over_the_nodes():
+def is_shown(output):
+    return f"```text\n{output}```" in (DOCS / "wrapping.md").read_text("utf-8")
+
+
+def test_a_wrapped_optimiser_shows_its_options(capsys):
+    run_block("wrapping.md", "Robust(FedAdam(")
+    assert is_shown(capsys.readouterr().out)
+
+
+def test_steps_are_summed_over_the_nodes(capsys):
     strategy, replies = run_block("wrapping.md", "CountingSteps")["strategy"], crowd(START, 4, 0)
     for reply, steps in zip(replies, [5, 8, 12, 16], strict=True):
         reply.metrics["steps"] = steps
     MESSAGES.train(strategy, replies, START)
-    assert strategy.steps == 41
+    assert is_shown(output := capsys.readouterr().out) and "41" in output
 
 
-def test_top_k_uploads_are_decoded():
+def test_top_k_uploads_are_decoded(capsys):
     strategy = run_block("wrapping.md", "from_top_k")["strategy"]
+    assert is_shown(capsys.readouterr().out)
     replies = [Sent(n, {"w.indices": np.array([n]), "w.values": np.ones(1)}) for n in (*NODES, 99)]
     model, _ = MESSAGES.train(strategy, replies, START)
     weights = strategy.reports[1].weights
@@ -45,7 +52,7 @@ def test_top_k_uploads_are_decoded():
 
 
 def test_batches_with_momentum_find_the_mean():
-    names = run_block("wrapping.md", "momentum_mod", FedRobust=FedRobust)
+    names = run_block("wrapping.md", "momentum_mod(")
     model = final(names["strategy"], names["app"], record(START), 10)
     np.testing.assert_allclose(model["w"].numpy(), 1, atol=0.3)
 
@@ -59,12 +66,3 @@ def test_server_side_dp_around_an_observer_is_flowers_own(logged):
         models.append(MESSAGES.run(strategy, {"w": np.ones(20)}, NODES, halving, 3)["w"])
     np.testing.assert_allclose(*models, atol=1e-12)
     assert len(names["observer"].reports) == 3 and not any("privacy" in line for line in logged)
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_server_side_dp_warns_around_the_other_modes(api, logged, mode):
-    options = {} if api is MESSAGES else {"initial_parameters": api.parameters(START)}
-    inner = api.ours.FedRobust(mode=mode, **options)
-    strategy = api.flower.DifferentialPrivacyServerSideFixedClipping(inner, 0.1, 0.5, 10)
-    assert api.run(strategy, START, NODES, halving, 2)["w"].std() > 0.003
-    assert sum("privacy" in line for line in logged) == (mode != "observe")

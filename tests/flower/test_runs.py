@@ -12,6 +12,7 @@ from fedrobust import Robust, read_history
 from tests.flower.support import (
     MESSAGES,
     ScriptedGrid,
+    Sent,
     arrays_of,
     halving,
     record,
@@ -94,14 +95,35 @@ def test_a_second_run_of_an_optimiser_steps_from_its_own_first_model(api):
     np.testing.assert_allclose(second["w"], first["w"], atol=1e-3)
 
 
-@pytest.mark.parametrize("side", ["ServerSide", "ClientSide"])
-def test_a_privacy_wrapper_around_it_is_warned_of_once_a_run(api, defend, logged, side):
-    inner = defend()
-    api.run(inner, FLOATS, NODES, halving, rounds=3)
-    assert not [line for line in logged if "privacy" in line]
+def private(api, inner, side="ServerSideFixed"):
+    """Flower's wrapper for ten nodes, without its noise. It clips each update to 0.5."""
+    if api is not MESSAGES:
+        inner.initial_parameters = api.parameters({"w": np.zeros(4)})
+    wrapper = getattr(api.flower, f"DifferentialPrivacy{side}Clipping")
+    return wrapper(inner, 0.0, 10) if "Adaptive" in side else wrapper(inner, 0.0, 0.5, 10)
 
-    inner.initial_parameters = api.parameters(FLOATS) if api is not MESSAGES else None
-    wrapper = getattr(api.flower, f"DifferentialPrivacy{side}FixedClipping")
-    api.run(wrapper(inner, 0.0, 100.0, len(NODES)), FLOATS, NODES, halving, rounds=2)
-    assert len([line for line in logged if "privacy guarantee does not hold" in line]) == 1
-    assert list(inner.reports) == [1, 2]
+
+@pytest.mark.parametrize(
+    ("mode", "side"),
+    [("vote", "ServerSideFixed"), ("strict", "ClientSideFixed"), ("lenient", "ServerSideAdaptive")],
+)
+def test_inside_a_privacy_wrapper_a_defence_is_refused_before_anything_is_sent(
+    api, defend, mode, side
+):
+    asked, strategy = [], private(api, defend(mode=mode), side)
+    with pytest.raises(ValueError, match=f"'{mode}' cannot run inside Flower's differential-priv"):
+        api.run(strategy, {"w": np.zeros(4)}, range(2, 12), lambda *args: asked.append(args), 1)
+    assert not asked
+
+
+def test_inside_a_privacy_wrapper_no_site_moves_the_model_more_than_the_noise_allows(api, defend):
+    def answer(node, model):
+        step, count = (1, 1500) if node == 2 else (1e-12, 50)
+        return Sent(node, {"w": model["w"] + step}, {"num-examples": count, "loss": 0.5})
+
+    def moved(inner):
+        model = api.run(private(api, inner), {"w": np.zeros(4)}, range(2, 12), answer, 1)
+        return np.linalg.norm(model["w"])
+
+    assert moved(api.flower.FedAvg()) == pytest.approx(0.5 * 1500 / 1950)
+    assert moved(defend(mode="observe")) == pytest.approx(0.5 / 10)

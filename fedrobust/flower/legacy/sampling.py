@@ -10,9 +10,10 @@ from flwr.server.criterion import Criterion
 
 from fedrobust.defence.engine import Engine
 from fedrobust.flower.bases import Defended, Hook, track
+from fedrobust.flower.legacy.voting import ClientPoll
 from fedrobust.flower.message.receiving import receive_for
 from fedrobust.flower.records import by_position, node_of
-from fedrobust.flower.run import Phase, Run, Sample, wait_for_nodes
+from fedrobust.flower.run import Phase, Run, Sample
 from fedrobust.screening.npy import view_if_sound
 
 Instructions: TypeAlias = list[tuple[ClientProxy, FitIns | EvaluateIns]]
@@ -55,15 +56,13 @@ def _tracked(phase: Phase, hook: Hook) -> Hook:
             sent = [each for each in sent if not run.defence.is_excluded(node_of(each[0]))]
             nodes = [node_of(proxy) for proxy, _ in sent]
             run.note_sample(phase, server_round, Sample(nodes, connected))
+            if phase == "train":
+                run.poll = ClientPoll(self, server_round, eligible, sent)
+            elif isinstance(run.poll, ClientPoll):
+                sent = [(run.poll.spared(proxy, ins), ins) for proxy, ins in sent]
         return sent
 
     return configure
-
-
-def wait_for_clients(defended: Defended, client_manager: ClientManager) -> None:
-    """FedAvg takes its fraction of the clients before it waits for them, so wait first."""
-    if minimum := getattr(defended._fedrobust_core, "min_available_clients", 0):
-        EligibleClients.of(client_manager, defended._fedrobust_run).wait(minimum)
 
 
 class EligibleClients(ClientManager):
@@ -92,7 +91,7 @@ class EligibleClients(ClientManager):
 
     def wait(self, minimum: int) -> int:
         # Counting makes Flower look for new nodes at once; its `wait_for` does so every 5 s.
-        return wait_for_nodes(minimum, len(self._defence.excluded), self._count)
+        return self._run.wait_for_nodes(minimum, self._count)
 
     def wait_for(self, num_clients: int, timeout: int = _A_DAY) -> bool:
         connected, eligible = self._count()

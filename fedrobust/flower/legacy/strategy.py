@@ -1,61 +1,88 @@
-"""`FedRobust` for the legacy API."""
+"""`FedRobust` for the legacy API, and the hooks that it shares with `Robust`."""
 
 from collections.abc import Sequence
+from typing import TypeAlias, cast
 
-from flwr.common import FitIns, Parameters
+from flwr.common import EvaluateIns, FitIns, GetParametersIns, Parameters, Scalar
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
-from flwr.server.strategy import FedAvg
+from flwr.server.strategy import FedAvg, Strategy
 
-from fedrobust.flower.bases import Inheriting, next_hook
-from fedrobust.flower.legacy import rounds
-from fedrobust.flower.legacy.rounds import ClientResult, Scalars
-from fedrobust.flower.legacy.sampling import LegacyDefended, wait_for_clients
+from fedrobust.flower.bases import Hook, Inheriting, next_hook
+from fedrobust.flower.legacy.rounds import ClientResult, Failures, Results
+from fedrobust.flower.legacy.sampling import EligibleClients, LegacyDefended
+from fedrobust.reporting.logs import warn
+from fedrobust.screening.inbox import LOSS
+
+Scalars: TypeAlias = dict[str, Scalar]
+
+_RECHECK_SECONDS = 1  # while only excluded clients are connected
 
 
-class FedRobust(Inheriting, LegacyDefended, FedAvg):
-    """`fedrobust.FedRobust` for `flwr.server.strategy`.
+class LegacyHooks(LegacyDefended):
+    """Each hook does the defence's part, and leaves the rest to the strategy behind it."""
 
-    Parameters
-    ----------
-    aggregator, trusted, examples_cap, max_batch, min_replies, report_path
-        As for `fedrobust.FedRobust`. A `trusted` function gets the model as a list of arrays.
-    mode, memory, vouched, excluded, names, max_reports, backdoor_guard, decode
-        As for `fedrobust.FedRobust`. A node's id is its proxy's `cid`.
-    **kwargs
-        Any keyword of `flwr.server.strategy.FedAvg`.
-    """
+    def _fedrobust_behind(self) -> Strategy:
+        return cast(Strategy, super())
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.aggregator!r})"
+    def _fedrobust_inner(self, name: str) -> Hook | None:
+        return next_hook(self._fedrobust_behind(), name, FedAvg)
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Begin a new run. Return the initial parameters, with a warning if there are none."""
-        parameters = super().initialize_parameters(client_manager)
-        return rounds.begin_run(self._fedrobust_run, parameters, client_manager)
+        first = self._fedrobust_behind().initialize_parameters(client_manager)
+        self._fedrobust_run.restart()
+        if first is None:
+            warn("Flower will trust one random client for the model; set initial_parameters")
+            if self.excluded:  # Flower's own choice could fall on one of them
+                eligible = EligibleClients(client_manager, self._fedrobust_run)
+                while not (sampled := eligible.sample(1)):
+                    client_manager.wait_for(client_manager.num_available() + 1, _RECHECK_SECONDS)
+                return sampled[0].get_parameters(GetParametersIns({}), None, 0).parameters
+        return first
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        """Wait for enough clients, then configure training as FedAvg does."""
-        wait_for_clients(self, client_manager)
-        return super().configure_fit(server_round, parameters, client_manager)
+        """FedAvg takes its fraction of the clients before it waits for them, so wait first."""
+        if minimum := getattr(self._fedrobust_core, "min_available_clients", 0):
+            EligibleClients.of(client_manager, self._fedrobust_run).wait(minimum)
+        return self._fedrobust_behind().configure_fit(server_round, parameters, client_manager)
 
     def aggregate_fit(
-        self, server_round: int, results: Sequence[ClientResult], failures: rounds.Failures
-    ) -> rounds.Trained:
-        """Return the robust mean of the usable results, or None to keep the model."""
-        inner = next_hook(super(), "aggregate_fit", FedAvg)
-        return rounds.aggregate_fit(self, server_round, results, failures, inner)
+        self, server_round: int, results: Sequence[ClientResult], failures: Failures
+    ) -> tuple[Parameters | None, Scalars]:
+        """The new model, from the robust mean of the usable results. None keeps the old one."""
+        received = Results(self, "train", server_round, results, failures)
+        return received.train(self._fedrobust_inner("aggregate_fit"))
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        """Configure the clients' evaluation."""
+        return self._fedrobust_behind().configure_evaluate(server_round, parameters, client_manager)
 
     def aggregate_evaluate(
-        self, server_round: int, results: Sequence[ClientResult], failures: rounds.Failures
-    ) -> rounds.Evaluated:
-        """Return robust averages of the usable results' losses and metrics."""
-        inner = next_hook(super(), "aggregate_evaluate", FedAvg)
-        return rounds.aggregate_evaluate(self, server_round, results, failures, inner)
+        self, server_round: int, results: Sequence[ClientResult], failures: Failures
+    ) -> tuple[float | None, Scalars]:
+        """FedAvg's loss and metrics, of the usable results from nodes that are not suspect."""
+        received = Results(self, "evaluate", server_round, results, failures)
+        metrics = received.evaluate(self._fedrobust_inner("aggregate_evaluate")) or {}
+        return metrics.pop(LOSS, None), metrics
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Scalars] | None:
-        """Evaluate as FedAvg does. The result also goes to `report_path`."""
-        result = super().evaluate(server_round, parameters)
-        return rounds.recorded(self._fedrobust_run, server_round, result)
+        """The server's own evaluation. Its result also goes to `report_path`."""
+        if (result := self._fedrobust_behind().evaluate(server_round, parameters)) is not None:
+            self._defence.note_server_evaluation(server_round, {**result[1], "loss": result[0]})
+        return result
+
+
+class FedRobust(Inheriting, LegacyHooks, FedAvg):
+    """`fedrobust.FedRobust` for `flwr.server.strategy`. It takes that FedAvg's keywords too.
+
+    There is no `spool_dir` or `checkpoint_dir`. A node's id is its proxy's `cid`, and a `trusted`
+    function gets the model as a list of arrays.
+    """
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.aggregator!r})"

@@ -9,7 +9,8 @@ from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp import Grid
 
 from fedrobust.flower.bases import Defended, Hook, track
-from fedrobust.flower.run import Phase, Run, Sample, wait_for_nodes
+from fedrobust.flower.message.voting import MessagePoll
+from fedrobust.flower.run import Phase, Run, Sample
 from fedrobust.flower.wrapping.patching import replaced
 
 
@@ -50,6 +51,10 @@ def _tracked(phase: Phase, hook: Hook) -> Hook:
         envelopes = [each.metadata for each in sent]
         nodes = [each.dst_node_id for each in envelopes]
         run.note_sample(phase, server_round, Sample(nodes, connected, envelopes))
+        if phase == "train":
+            run.poll = MessagePoll(self, server_round, grid)
+        else:
+            run.evaluate_config = config
         return sent
 
     return configure
@@ -58,8 +63,8 @@ def _tracked(phase: Phase, hook: Hook) -> Hook:
 def wait_for_phase(defended: Defended, phase: Phase, grid: Grid) -> None:
     """FedAvg takes its fraction of the nodes before it waits for them, so wait first."""
     if not isinstance(grid, _EligibleNodes) and (minimums := _minimums(defended, phase)):
-        count = partial(_count, defended._fedrobust_run, grid)
-        wait_for_nodes(max(minimums.values()), 0, count)
+        run = defended._fedrobust_run
+        run.wait_for_nodes(max(minimums.values()), partial(_count, run, grid))
 
 
 @contextmanager
@@ -71,8 +76,7 @@ def _without_excluded(defended: Defended, phase: Phase, grid: Grid) -> Iterator[
         return
     lowered = {}
     if minimums := _minimums(defended, phase):
-        count = partial(_count, run, grid)
-        eligible = wait_for_nodes(max(minimums.values()), len(run.defence.excluded), count)
+        eligible = run.wait_for_nodes(max(minimums.values()), partial(_count, run, grid))
         lowered = {name: eligible for name, minimum in minimums.items() if minimum > eligible}
     with replaced(defended._fedrobust_core, **lowered):
         yield cast(Grid, _EligibleNodes(grid, run))

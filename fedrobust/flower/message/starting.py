@@ -16,6 +16,7 @@ from fedrobust.flower.message.checkpoints import Checkpoints
 from fedrobust.flower.message.loop import run_rounds
 from fedrobust.flower.message.receiving import Received, exchange
 from fedrobust.flower.message.spool import Spool
+from fedrobust.flower.message.voting import without_answered
 from fedrobust.flower.run import Run, Started
 from fedrobust.flower.wrapping.patching import replaced, standing_in
 from fedrobust.flower.wrapping.wrappable import held_by
@@ -107,10 +108,13 @@ class _ReceivingGrid:
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
+        messages, reused = without_answered(self._run, messages)
         received = self._exchange(messages, timeout)
         self._run.note_senders(received.impostors, received.undecodable)
         if (started := self._run.started) is not None:
-            started.grid, started.ask = self, lambda extra: self._exchange(extra, timeout).replies
+            started.ask = lambda extra: self._exchange(extra, timeout).replies
+        if reused:  # in the order of `exchange`, so that sums give the same bits
+            return sorted(received.replies + reused, key=lambda reply: reply.metadata.src_node_id)
         return received.replies
 
     def _exchange(self, messages: Iterable[Message], timeout: float | None) -> Received:

@@ -21,10 +21,13 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
     aggregator : SoSA or SoSB, default SoSA()
         `SoSA` takes ordinary model replies, or batches. `SoSB` takes the batches that
         `pack_batch` makes, and also withstands bad samples inside honest clients.
-    mode : {"strict", "lenient", "observe"}, default "strict"
-        "strict" withstands attackers, and proves it. "lenient" is for known partners who may be
-        faulty: FedAvg, but huge steps are shortened or dropped and suspects left out. "observe"
-        gives FedAvg's model, and reports what "strict" would have done.
+    epsilon : float or "auto", default 0.2
+        The largest share of attackers. Short for ``SoSA(epsilon=...)``.
+    mode : {"vote", "strict", "lenient", "observe"}, default "vote"
+        "strict" withstands attackers, and proves it. "vote" also gives large sites their weight,
+        in the rounds in which the nodes' evaluation finds that better. "lenient" is for known
+        partners who may be faulty: FedAvg, but huge steps are shortened or dropped and suspects
+        left out. "observe" gives FedAvg's model, and reports what "strict" would have done.
     trusted : samples or callable, optional
         The server's own clean samples, which steer the weights and check an ``epsilon`` or
         ``alpha`` of ``"auto"``: anything that `pack_batch` takes or returns, or a function of
@@ -45,7 +48,8 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
     vouched : node ids or names, optional
         Nodes known to be honest. They keep at least their fair share of the weight.
     excluded : node ids or names, optional
-        Nodes that are not sampled, heard or waited for.
+        Nodes that are not sampled, heard or waited for. Both lists take the log's short ids, and
+        text such as ``"a, b"``.
     names : dict, optional
         ``{node id: name}``, for the log and the reports.
     max_reports : int, optional
@@ -61,8 +65,8 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
     checkpoint_dir : path, optional
         A folder in which `start` saves each round, to `resume` from. It also gets the history,
         unless there is a `report_path`.
-    **kwargs
-        Any keyword of `flwr.serverapp.strategy.FedAvg`.
+    **options
+        Any keyword of `flwr.serverapp.strategy.FedAvg`. For ours, ``""`` means the default.
 
     Attributes
     ----------
@@ -75,8 +79,7 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
 
     Examples
     --------
-    >>> from fedrobust import SoSA
-    >>> strategy = FedRobust(SoSA(epsilon=0.1), fraction_train=0.5)
+    >>> strategy = FedRobust(epsilon=0.1, fraction_train=0.5)
     """
 
     def summary(self) -> None:
@@ -106,7 +109,7 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        """Return robust averages of the usable replies' metrics."""
+        """Return FedAvg's metrics, of the usable replies from nodes that are not suspect."""
         inner = next_hook(super(), "aggregate_evaluate", FedAvg)
         return rounds.aggregate_evaluate(self, server_round, replies, inner)
 

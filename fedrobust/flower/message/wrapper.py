@@ -29,11 +29,7 @@ class Robust(Wrapping, MessageDefended, Strategy):
     strategy : Strategy
         FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad, FedProx, or your own that works from the
         mean. Flower's strategies that need each client's reply are refused.
-    aggregator, trusted, examples_cap, max_batch, min_replies, report_path
-        As for `FedRobust`.
-    mode, memory, vouched, excluded, names, max_reports, backdoor_guard, decode
-        As for `FedRobust`.
-    spool_dir, checkpoint_dir
+    aggregator, **options
         As for `FedRobust`. Checkpoints need a strategy that keeps Flower's own `start`.
 
     Attributes

@@ -12,9 +12,9 @@ from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as modern
 from flwr.serverapp.strategy.fedopt import FedOpt
 
+from fedrobust.defence.engine import Engine
 from fedrobust.defence.round import Aggregate
 from fedrobust.flower.records import to_record
-from fedrobust.reporting.logs import warn
 from fedrobust.reporting.text import quote
 from fedrobust.screening.buffers import floor_after_step
 from fedrobust.screening.layout import cast
@@ -27,8 +27,7 @@ _MOMENTUM = (modern.FedAvgM, legacy.FedAvgM)
 class Stepper:
     """Guards the steps of one of Flower's strategies during one run.
 
-    `target` is the model in the one reply that Flower's code is given, and `current` the global
-    model that was sent out.
+    `target` is the model in the one reply that Flower's code is given.
     """
 
     def __init__(self) -> None:
@@ -36,9 +35,7 @@ class Stepper:
         self._start: Model = {}
         self._is_guarded = True
 
-    def prepare(
-        self, strategy: object, target: Model, aggregate: Aggregate, current: Model | None
-    ) -> Model:
+    def prepare(self, strategy: object, target: Model, aggregate: Aggregate, run: Engine) -> Model:
         """Set an optimiser up for its step, and return the layers to replace in its reply.
 
         It raises unless its copy of the model has the reply's layout, so that copy is cut to
@@ -49,14 +46,13 @@ class Stepper:
         self._is_guarded = not aggregate.tally.is_plain
         if not _is_optimiser(strategy):
             return {}
-        if not self._is_guarded and shapes == [
-            (k, v.shape) for k, v in _own_model(strategy).items()
-        ]:
+        own = _own_model(strategy)
+        if not self._is_guarded and shapes == [(key, layer.shape) for key, layer in own.items()]:
             _fit_moments(strategy, target)
             return {}
         self._is_guarded = True
         # Its own copy may be finer than what was sent, but is stale in a new run or layout.
-        known = {**(current or {}), **(_own_model(strategy) if shapes == self._shapes else {})}
+        known = {**(run.current or {}), **(own if shapes == self._shapes else {})}
         self._start = {key: _counterpart(known, key, layer) for key, layer in target.items()}
         start, changed = {}, {}
         for key, layer in target.items():
@@ -72,12 +68,7 @@ class Stepper:
         return changed
 
     def finish(
-        self,
-        strategy: object,
-        stepped: Model,
-        target: Model,
-        aggregate: Aggregate,
-        current: Model | None,
+        self, strategy: object, stepped: Model, target: Model, aggregate: Aggregate, run: Engine
     ) -> Model:
         """Undo what Flower's arithmetic did to types and to untrained layers."""
         if isinstance(strategy, modern.FedAvgM):  # What it returns cannot be pickled once sent.
@@ -93,7 +84,7 @@ class Stepper:
                 for key, layer in target.items()
                 if key in stepped
                 and stepped[key].dtype != layer.dtype
-                and _is_inexact(_counterpart(current or {}, key, layer)) == _is_inexact(layer)
+                and _is_inexact(_counterpart(run.current or {}, key, layer)) == _is_inexact(layer)
             }
         changed = {}
         for key in [key for key in target if key in stepped]:
@@ -101,7 +92,7 @@ class Stepper:
             if _is_untrained(key, target[key], aggregate):
                 layer = target[key]
             elif not np.isfinite(layer).all():
-                warn(f"the server optimiser made layer {quote(key)} non-finite; skipped its step")
+                run.log.warn(f"the server optimiser made {quote(key)} non-finite; skipped its step")
                 layer = target[key]
             elif key in aggregate.variances:
                 layer = floor_after_step(layer, start, target[key])
@@ -116,11 +107,11 @@ class Stepper:
         return changed
 
 
-def keep_sound(result: Model, aggregate: Aggregate, current: Model | None) -> Model:
+def keep_sound(result: Model, aggregate: Aggregate, run: Engine) -> Model:
     """Mend what a strategy's own code returned, only where no model could be meant that way."""
     changed = {}
     for key, layer in () if aggregate.tally.is_plain else result.items():
-        target, start = aggregate.model.get(key), (current or {}).get(key)
+        target, start = aggregate.model.get(key), (run.current or {}).get(key)
         if target is None or start is None or not layer.shape == target.shape == start.shape:
             continue
         if not _is_inexact(layer) or layer.size == 0:
@@ -129,7 +120,7 @@ def keep_sound(result: Model, aggregate: Aggregate, current: Model | None) -> Mo
             changed[key] = _as_integers(layer, target, start)
         elif not np.isfinite(layer).all():
             if np.isfinite(target).all() and np.isfinite(start).all():
-                warn(f"the wrapped strategy made layer {quote(key)} non-finite; kept the old one")
+                run.log.warn(f"the wrapped strategy made {quote(key)} non-finite; kept the old one")
                 changed[key] = start
         elif key in aggregate.variances and layer.real.min() < 0:
             changed[key] = floor_after_step(layer, start, target)

@@ -128,7 +128,7 @@ def test_a_users_subclass_keeps_its_hooks_and_its_own_start():
 
     np.testing.assert_array_equal(arrays_of(result.arrays)["w"], inner.saved[-1])
     assert result.train_metrics_clientapp[2]["saved"] == 2 and inner.folder == "here"
-    assert result.evaluate_metrics_clientapp[2] == {"loss": 0.5, "fedrobust/plain/loss": 0.5}
+    assert result.evaluate_metrics_clientapp[2] == {"loss": 0.5, "fedrobust/robust/loss": 0.5}
     assert list(strategy.reports[2].rejected) == [2] and "aggregate_train" not in vars(inner)
 
 
