@@ -8,16 +8,15 @@ from xml.etree.ElementTree import Element
 from fedrobust.reporting import health
 from fedrobust.reporting.advice import node_advice
 from fedrobust.reporting.attendance import RECENT
-from fedrobust.reporting.evaluations import FAILS, FAR, NO_RECORD
+from fedrobust.reporting.evaluations import NO_RECORD
 from fedrobust.reporting.history import History
 from fedrobust.reporting.pages.markup import bullets, folded, table, tag
 from fedrobust.reporting.report import VERDICTS, NodeId, NodeSummary, is_loss
 from fedrobust.reporting.roster import Part, Roster
-from fedrobust.reporting.signs import LOCKSTEP, STOPPED
+from fedrobust.reporting.signs import AT_ODDS, SIGNS
 from fedrobust.reporting.text import counted, plain
 
 _SHOWN = 6  # nodes of a table, before the rest are folded away
-_HARMLESS = {LOCKSTEP, STOPPED, FAILS, FAR}  # findings that do no harm to the model
 _MODES = {
     "vote": "updates that lie far from the others lose weight, and a site that claims many "
     "examples gets the weight for them only if the nodes vote for the result.",
@@ -79,7 +78,9 @@ def _is_noted(summary: NodeSummary) -> bool:
 
 
 def _is_accused(summary: NodeSummary) -> bool:
-    return summary.verdict == "suspect" or not _HARMLESS.issuperset(summary.findings)
+    """Whether it may be harming the model. Wrong labels do, though they make no suspect."""
+    signs = SIGNS.keys() & summary.findings
+    return summary.verdict == "suspect" or AT_ODDS in signs or any(SIGNS[s].points for s in signs)
 
 
 def _noted_first(roster: Roster) -> Parts:
