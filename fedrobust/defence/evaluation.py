@@ -6,7 +6,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from fedrobust.defence.screen import check_quorum
-from fedrobust.reporting import attendance, conduct, evaluations
+from fedrobust.reporting import attendance, conduct, evaluations, logs
 from fedrobust.reporting.report import METRIC_PREFIX, Evaluation, NodeId, NodeSummary, RoundReport
 from fedrobust.reporting.report import headline as round_figures
 from fedrobust.reporting.text import label, quote
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fedrobust.defence.engine import Engine
 
 _MOST_GONE = 1000  # records of evaluation kept beyond the nodes that could be sampled
+_MOST_EXPLAINED = 3  # new findings that a round logs in full
 _MOST_MOVERS = 32  # that a run names, so that a client cannot flood the log with new metrics
 
 
@@ -63,9 +64,12 @@ def evaluate(
 
 def _watch(engine: "Engine", evaluation: Evaluation, population: int) -> None:
     records = engine.state.evaluations
-    for node in evaluations.watch(records, evaluation):
+    found = evaluations.watch(records, evaluation)
+    for node in found[:_MOST_EXPLAINED]:
         who = label(node, evaluation.names.get(node))
-        engine.log.warn(f"{who} has a new finding: it {evaluations.explanation(records[node])}")
+        logs.warn(f"{who} has a new finding: it {evaluations.explanation(records[node])}")
+    if more := len(found[_MOST_EXPLAINED:]):
+        logs.warn(f"the evaluation of {more} more has a new finding: see node_summary()")
     for node in list(islice(records, max(len(records) - population - _MOST_GONE, 0))):
         del records[node]
 

@@ -17,8 +17,8 @@ from fedrobust.reporting.text import quote
 
 FAILS, FAR = "evaluation-fails", "evaluation-far"
 CHECKS = {
-    FAILS: "read the error and the node's log. Until it is mended, the reported metrics leave this "
-    "node's data out",
+    FAILS: "read the error and the node's log. Until it is mended, the reported metrics leave its "
+    "data out",
     FAR: "check the labels and inputs of its validation data, and that it reports the metric in "
     "the others' unit. If they are right, the model serves this site badly",
 }
@@ -27,7 +27,7 @@ _WINDOW, _LASTING = 5, 3  # a trouble is a finding if it marks 3 of a node's las
 _LEAST_NODES = 4  # with fewer than three others, nothing shows how much healthy nodes differ
 _ODD_SHARE = 0.2  # of the nodes may be odd at once, and still not hide each other
 # A value is far if the gap from it to the nearest of the others exceeds both of these. They are
-# set so that under 1 healthy node in 200 is named, whatever the skew: see test_evaluations.py.
+# set so that under 1 healthy node in 100 is named, even under strong label skew.
 _RANGES = 4.0  # this many times the others' range
 _LEAST_GAP, _NOISE = 0.3, 2.0  # 0.3 + 2/√examples of the larger value, as few examples are noisy
 _OTHER_UNIT = 10  # a score above 1 that is this many times the others' is not a share
@@ -123,7 +123,7 @@ def _evidence(record: Record, trouble: str) -> str:
     """A clause whose subject is the node."""
     troubles = record["troubles"]
     often = f"{troubles.count(trouble)} of its last {len(troubles)} evaluations"
-    seen = "failed" if trouble == FAILS else "stood far from the other nodes in"
+    seen = "gave no result in" if trouble == FAILS else "stood far from the other nodes in"
     return f"{seen} {often} ({record['details'][trouble]})"
 
 
@@ -151,11 +151,14 @@ def with_evaluations(
         summary = summaries.get(node) or replace(NO_RECORD, name=record["name"])
         summary = replace(summary, evaluation=dict(record["metrics"]))
         if (trouble := finding(record)) is not None:
+            evidence = f"{_evidence(record, trouble)}. In training it {summary.evidence}"
+            if summary.verdict == "suspect":  # The gravest comes first.
+                evidence = f"{summary.evidence}. It also {_evidence(record, trouble)}"
             summary = replace(
                 summary,
                 verdict="unusual" if summary.verdict == "ok" else summary.verdict,
                 findings=(*summary.findings, trouble),
-                evidence=f"{_evidence(record, trouble)}. In training it {summary.evidence}",
+                evidence=evidence,
             )
         completed[node] = summary
     return completed

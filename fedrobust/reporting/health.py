@@ -82,10 +82,10 @@ def _failed_evaluations(recent: Sequence[Evaluation]) -> Iterator[Trouble]:
     # Earlier releases did not say why a round had no result.
     if failed := [each for each in recent if each.skipped or (each.rejected and not each.metrics)]:
         last = failed[-1]
-        cause = next(iter(last.rejected.values()), last.unnamed_error or "did not answer")
+        cause = next(iter(last.rejected.values()), last.unnamed_error or "no answer")
         yield Trouble(
             f"The nodes' evaluation gave no result in {len(failed)} of "
-            f"{_last(len(recent), 'attempt')}. In round {last.server_round}, one node: {cause}.",
+            f"{_last(len(recent), 'attempt')}. One reason in round {last.server_round}: {cause}.",
             "When most nodes fail to evaluate at once, the cause is likely in the code that they "
             "share, or in a model that has diverged. Read the log of one of them.",
         )

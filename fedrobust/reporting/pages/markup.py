@@ -26,7 +26,7 @@ td[data-name=Node] { white-space: normal; min-width: 13em }
 .status.bad { border-color: #c2410c; background: #fdf1ea }
 .status h2 { margin: 0 0 .3em }
 .status table { width: 100%; table-layout: fixed }
-.status th { width: 6.6em }
+.status th { width: 7.2em }
 .status th:first-child { width: 8.5em }
 .status th:last-child { width: auto }
 .status td:not(:last-child) { white-space: normal; min-width: 0 }

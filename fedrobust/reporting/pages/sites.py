@@ -16,6 +16,7 @@ from fedrobust.reporting.text import plain
 _MAX_NAMED = 7  # curves in one chart, which has as many colours
 _MAX_POINTS = 30_000  # of the other curves in it, which take about 12 bytes each
 _MAX_CHARTS, _MAX_COLUMNS, _MAX_UNFOLDED = 3, 4, 30
+_FRESH = 3  # last evaluations, among whose sites the worst-served is sought
 _MEDIAN = "the median node"
 
 Rounds: TypeAlias = Sequence[RoundReport | Evaluation]
@@ -29,15 +30,18 @@ def evaluation_section(roster: Roster) -> Iterator[Element]:
     metrics = commonest_metrics(latest.values())
     metrics.sort(key=lambda metric: (not is_score(metric), not is_loss(metric)))
     yield tag("h2", "Evaluation at each site")
-    values = {
-        node: each[metrics[0]]
-        for node, each in latest.items()
-        if metrics[0] in each and node not in roster.excluded
-    }
+    # A site that has left, or failed, long ago last saw a worse model than the others.
+    reported = [
+        each.node_metrics[metrics[0]]
+        for each in roster.evaluations
+        if metrics[0] in each.node_metrics
+    ]
+    values = {roster.present_id(n): v for each in reported[-_FRESH:] for n, v in each.items()}
     worst = []
     if len(values) > 1 and (is_score(metrics[0]) or is_loss(metrics[0])):
         ranked = sorted(values, key=values.__getitem__, reverse=is_loss(metrics[0]))
-        latest, worst = {node: latest[node] for node in [*ranked, *latest]}, ranked[:1]
+        latest = {node: latest[node] for node in [*ranked, *latest] if node in latest}
+        worst = ranked[:1]
         yield tag(
             "p",
             f"The worst-served site is {roster.name(ranked[0])}: it last reported "

@@ -50,6 +50,7 @@ def status_section(history: History, roster: Roster) -> Iterator[Element]:
     troubles = [*health.troubles(roster), *health.divergence(history.server_evaluations)]
 
     status = [tag("h2", _heading(roster, len(absent), is_troubled=bool(present or troubles)))]
+    status += bullets(trouble.finding for trouble in troubles) if troubles else []
     status += _comparison(roster, parts, absent, [] if present else others)
     if present:
         need = "needs" if len(present) == 1 else "need"
@@ -60,7 +61,6 @@ def status_section(history: History, roster: Roster) -> Iterator[Element]:
         status.append(
             tag("p", f"{key} {PROGRESS_KEY}" if _has_gains(roster) else key, class_="key")
         )
-    status += bullets(trouble.finding for trouble in troubles) if troubles else []
     meaning = _MODES.get(mode, "this release does not know it.")
     status.append(tag("p", f'The mode is "{plain(mode, 20)}": {meaning} {health.proof(reports)}'))
     is_bad = troubles or any(_is_accused(roster.summaries[node]) for node in noted)
