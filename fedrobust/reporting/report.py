@@ -201,6 +201,8 @@ for _name in ("weights", "scales", "observations", "gains", "node_metrics"):
 def headline(report: RoundReport) -> dict[str, float]:
     """The numbers of a report that join the round's metrics."""
     certificate = report.certificate
+    # Without a defence the ratio is 0, which would read as perfect, or else infinite.
+    has_ratio = report.undefended is None and len(report.weights) > 2
     numbers = {
         "usable": len(report.weights),
         "rejected": len(report.rejected),
@@ -208,7 +210,7 @@ def headline(report: RoundReport) -> dict[str, float]:
         "silent": len(report.silent),
         "epsilon": report.epsilon,
         "alpha": report.alpha,
-        "ratio": None if certificate is None else float(certificate.ratio),
+        "ratio": float(certificate.ratio) if certificate and has_ratio else None,
         "deficit": None if certificate is None else float(certificate.deficit),
         "spread": None if certificate is None else float(certificate.spread),
         "suggested-epsilon": report.suggested_epsilon,

@@ -7,6 +7,7 @@ import typer
 
 from fedrobust import Certificate, FedRobust, RoundReport, read_history
 from fedrobust.cli import main
+from fedrobust.reporting.evaluations import CHECKS
 from fedrobust.reporting.report import METRIC_PREFIX, headline
 from fedrobust.reporting.signs import SIGNS
 from tests.flower.support import MESSAGES, crowd, halving, small_model
@@ -23,7 +24,7 @@ def first_column(title, page=REFERENCE):
 
 def test_the_example_vouches_and_excludes_by_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (program, _), names = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL), {}
+    program, names = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)[0], {}
     exec(program, names)
     MESSAGES.run(names["strategy"], small_model(), names["names"], halving, rounds=1)
     report = read_history("run.jsonl").reports[1]
@@ -33,7 +34,7 @@ def test_the_example_vouches_and_excludes_by_name(tmp_path, monkeypatch):
 def test_every_finding_is_listed():
     only_in_old_files = {"repeat", "tiny-step"}
     findings = {name for name, sign in SIGNS.items() if sign.is_finding}
-    assert first_column("Finding", PAGE) == findings - only_in_old_files
+    assert first_column("Finding", PAGE) == (findings - only_in_old_files) | CHECKS.keys()
 
 
 def test_every_metric_is_listed():

@@ -9,7 +9,7 @@ from fedrobust import Certificate, FedRobust, RoundReport, read_history
 from fedrobust.reporting.history import History
 from fedrobust.reporting.pages.history_page import history_page
 from fedrobust.reporting.pages.status import status_section
-from fedrobust.reporting.report import Vote
+from fedrobust.reporting.report import Vote, headline
 from fedrobust.reporting.roster import Roster
 from fedrobust.reporting.signs import SIGNS
 from tests.flower.support import MESSAGES, crowd, small_model
@@ -156,6 +156,7 @@ def test_an_undefended_run_opens_by_saying_so_and_promises_nothing():
     top, page = Top(reports), history_page(history_of(reports))
     assert (top.tone, top.heading) == ("bad", "Nothing is defended") and "identical" in top.text
     assert "at most" not in page and "Proven bound" not in page
+    assert "fedrobust/ratio" in headline(HEALTHY).keys() - headline(reports[-1]).keys()
 
 
 @pytest.mark.parametrize("trouble", ["none", "low-weight", "silent", "gone", "excluded"])
