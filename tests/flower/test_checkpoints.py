@@ -124,6 +124,35 @@ def test_a_resumed_run_is_the_unbroken_one(name, tmp_path):
     assert resumed.node_summary()[2].verdict == "suspect"
 
 
+@pytest.mark.parametrize("name", ["FedRobust", "FedAvgM"])
+def test_a_resumed_run_votes_as_the_unbroken_one(name, tmp_path):
+    def site(message):
+        """Node 2 has ten times the data. In rounds 2 to 5 the evaluation is against it."""
+        node, config = message.metadata.dst_node_id, message.content["config"]
+        server_round, model = config["server-round"], message.content["arrays"]["b"].numpy()
+        noise = 0.002 * np.random.default_rng([node, server_round]).standard_normal(12)
+        step = (0.2 if node == 2 else 0.02) * (3 - model) + noise
+        loss = float(np.square(3 - model).sum()) * config.get("sign", 1)
+        metrics = {"num-examples": 100 if node == 2 else 10, "loss": loss}
+        return Sent(node, {"b": model + step}, metrics)
+
+    def start(rounds, **folders):
+        def turn(server_round, _arrays):
+            config["sign"] = -1 if 1 <= server_round < 5 else 1
+
+        random.seed(0)
+        strategy = MAKERS[name](**folders)
+        grid, model, config = ScriptedGrid(NODES, site), record({"b": np.zeros(12)}), ConfigRecord()
+        options = {"evaluate_config": config, "evaluate_fn": turn, "resume": bool(folders)}
+        result = strategy.start(grid, model, rounds, **options)
+        return plain(result), [report.vote for report in strategy.reports.values()]
+
+    for rounds in range(1, 11):
+        resumed = start(rounds, checkpoint_dir=tmp_path, spool_dir=tmp_path / "spool")
+    assert resumed == start(10)
+    assert {vote and vote.applied for vote in resumed[1]} == {"offer", "proved", None}
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_kill_at_any_write_changes_nothing(tmp_path):
@@ -272,6 +301,15 @@ def test_the_documented_programs_run(tmp_path, monkeypatch):
     assert (tmp_path / "checkpoints" / "undone-18-to-20").is_dir()
 
 
+def test_a_strategy_that_is_started_again_keeps_saving_its_earlier_changes(tmp_path):
+    first = FedRobust(checkpoint_dir=tmp_path)
+    run(first, 1, then=lambda *_: setattr(first, "fraction_train", 0.5))
+    run(first, 2, resume=True)
+    later = FedRobust(checkpoint_dir=tmp_path)
+    run(later, 3, resume=True)
+    assert len(later.reports[3].weights) == 5
+
+
 def test_the_lists_keep_what_the_run_changed_and_what_the_operator_adds(tmp_path):
     def exclude(server_round, _config):
         if server_round == 1:
@@ -297,7 +335,15 @@ def test_the_programs_excluded_holds_against_an_earlier_readmission(tmp_path):
     run(first, 2, then=lambda *_: first.excluded.discard(5))
     assert is_heard([5], 3, True)  # A mere restart does as the unbroken run would have done.
     assert [is_heard([5], 3, 2), is_heard([5], 4, 2), is_heard([5], 5, True)] == [False] * 3
-    assert is_heard([], 2, 1) and not is_heard([5], 3, True)
+
+
+def test_a_node_that_the_operator_excludes_anew_is_not_readmitted(tmp_path):
+    first = FedRobust(checkpoint_dir=tmp_path, excluded=[5])
+    run(first, 1, then=lambda *_: first.excluded.discard(5))
+    for rounds, excluded in [(2, set()), (3, {5})]:
+        later = FedRobust(checkpoint_dir=tmp_path, excluded=excluded)
+        run(later, rounds, resume=True)
+        assert later.excluded == excluded
 
 
 @pytest.mark.parametrize("changed_in", [0, 1])
