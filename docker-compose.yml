@@ -1,4 +1,4 @@
-# A Flower deployment under attack: docker compose up --build --exit-code-from submit
+# A Flower deployment under attack. docs/deployment.md has the commands.
 # `make federation` runs these same services without Docker. It relies on options being written
 # as --port=N, and on folders being mounted where they lie in the checkout.
 name: fedrobust
@@ -35,8 +35,8 @@ services:
   superlink:
     <<: *service
     build: .
+    # The port is not published: whoever reaches it can submit a run, and so run any code.
     command: flower-superlink --insecure --host=0.0.0.0 --port=8000
-    ports: ["127.0.0.1:${FEDROBUST_PORT:-8000}:8000"]
     volumes: ["./reports:/app/reports"]
     healthcheck:
       <<: *health

@@ -23,7 +23,7 @@ class Service:
     health_check: list[str]
     depends_on: dict[str, str]
     """The services to wait for, each with its Compose condition."""
-    published_port: int | None
+    port: int
 
 
 def resolve(files: Sequence[Path]) -> dict[str, dict[str, Any]]:
@@ -41,17 +41,11 @@ def resolve(files: Sequence[Path]) -> dict[str, dict[str, Any]]:
 def local_services(files: Sequence[Path]) -> dict[str, Service]:
     """The services with every host on loopback.
 
-    A published port stays as the host would see it, and a port that is private to its
-    container gets a free one. Paths need no change: the compose files mount each folder
+    Each service gets a free port. Paths need no change: the compose files mount each folder
     where it lies in the checkout.
     """
     services = resolve(files)
-    published = {
-        name: int(port["published"])
-        for name, service in services.items()
-        for port in service.get("ports", [])
-    }
-    ports = dict(zip(services, free_ports(len(services)), strict=True)) | published
+    ports = dict(zip(services, free_ports(len(services)), strict=True))
     service_address = re.compile(rf"\b({'|'.join(map(re.escape, services))}):\d+")
 
     def on_loopback(word: str, own_port: int) -> str:
@@ -67,7 +61,7 @@ def local_services(files: Sequence[Path]) -> dict[str, Service]:
             depends_on={
                 other: need["condition"] for other, need in service.get("depends_on", {}).items()
             },
-            published_port=published.get(name),
+            port=ports[name],
         )
         for name, service in services.items()
     }

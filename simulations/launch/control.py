@@ -1,4 +1,4 @@
-"""Submit a run to a SuperLink, or register its nodes, through the `flwr` command."""
+"""Submit a run to a SuperLink, or admit and revoke its nodes, through the `flwr` command."""
 
 import json
 import os
@@ -24,7 +24,7 @@ Authority = Annotated[
 ]
 
 
-def write_connection(home: Path, address: str, root_certificates: Path | None) -> None:
+def _write_connection(home: Path, address: str, root_certificates: Path | None) -> None:
     """Make a SuperLink the default connection of `flwr`, for an FLWR_HOME of `home`."""
     security = "insecure = true"
     if root_certificates is not None:
@@ -39,7 +39,7 @@ def write_connection(home: Path, address: str, root_certificates: Path | None) -
 def _connected(address: str, root_certificates: Path | None) -> Iterator[None]:
     """`flwr` takes its connections only from a file: give it one, and leave the user's alone."""
     with tempfile.TemporaryDirectory() as home:
-        write_connection(Path(home), address, root_certificates)
+        _write_connection(Path(home), address, root_certificates)
         os.environ["FLWR_HOME"] = home
         yield
 
@@ -95,6 +95,14 @@ def register(folder: Path, superlink: Address, root_certificates: Authority = No
                 print(f"Registered {key.stem} as node {answer['node-id']}.")
             else:
                 print(f"The SuperLink knows {key.stem} already. A revoked key stays revoked.")
+
+
+@app.command()
+def revoke(node_id: int, superlink: Address, root_certificates: Authority = None) -> None:
+    """Shut a node out for good."""
+    with _connected(superlink, root_certificates):
+        _ask_flwr("supernode", "unregister", str(node_id))
+    print(f"Revoked node {node_id}.")
 
 
 if __name__ == "__main__":

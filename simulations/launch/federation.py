@@ -10,14 +10,7 @@ import typer
 
 from simulations.launch.compose import Service, local_services
 from simulations.launch.offline import offline_environment
-from simulations.launch.processes import (
-    LOOPBACK,
-    LaunchError,
-    Supervisor,
-    exit_on_failure,
-    is_listening,
-    supervised,
-)
+from simulations.launch.processes import Supervisor, exit_on_failure, supervised
 
 SUPERLINK, SUBMIT = "superlink", "submit"
 
@@ -26,12 +19,6 @@ def start_services(
     supervisor: Supervisor, services: Mapping[str, Service], project: Path, *, show_run: bool
 ) -> None:
     """Start each service in the folder `project`, once what it depends on is ready."""
-    for name, service in services.items():
-        if service.published_port and is_listening(service.published_port):
-            raise LaunchError(
-                f"Port {service.published_port} on {LOOPBACK}, which {name} needs, is already "
-                "taken. Stop what listens there, or set FEDROBUST_PORT to a free port."
-            )
     order = TopologicalSorter({name: service.depends_on for name, service in services.items()})
     for name in order.static_order():
         service = services[name]

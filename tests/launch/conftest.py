@@ -5,7 +5,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from simulations.launch.processes import LOOPBACK, free_ports
+from simulations.launch.processes import LOOPBACK
 
 ROOT = Path(__file__).parents[2]
 
@@ -20,15 +20,14 @@ def dead_proxy():
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory, dead_proxy):
-    """A copy of the demo with a port of its own, run by a user who has a proxy set."""
+    """A copy of the demo run by a user who has a proxy set."""
     folder = tmp_path_factory.mktemp("project").resolve()
     for file in ROOT.glob("docker-compose*.yml"):
         shutil.copy(file, folder)
     shutil.copytree(ROOT / "simulations", folder / "simulations")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("FEDROBUST_PORT", str(*free_ports(1)))
-        patch.delenv("FEDROBUST_AGGREGATOR", raising=False)
-        patch.delenv("FEDROBUST_AUDIT", raising=False)
+        for name in ("FEDROBUST_AGGREGATOR", "FEDROBUST_AUDIT", "FEDROBUST_USER"):
+            patch.delenv(name, raising=False)
         patch.setenv("FEDROBUST_ROUNDS", "3")
         for name in ("http_proxy", "https_proxy", "no_proxy"):
             for spelling in (name, name.upper()):

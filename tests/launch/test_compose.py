@@ -1,17 +1,21 @@
 """The compose files, as Compose itself reads them."""
 
+import json
+import re
 import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import pytest
 
-from simulations.launch.compose import local_services, resolve
+from simulations.launch.compose import COMPOSE, local_services, resolve
 from simulations.launch.keys import main as make_keys
 from simulations.launch.offline import offline_switches
 from simulations.launch.processes import LOOPBACK, LaunchError
 
+GUIDE = Path(__file__).parents[2] / "docs" / "deployment.md"
 PLAIN = ["docker-compose.yml"]
 SECURE = [*PLAIN, "docker-compose.secure.yml"]
 
@@ -21,10 +25,10 @@ def services_in(project, names):
 
 
 @pytest.mark.parametrize("names", [PLAIN, SECURE], ids=["plain", "secure"])
-def test_one_local_image_no_root_no_outside_calls_and_no_public_port(project, names):
+def test_one_local_image_no_root_no_outside_calls_and_no_published_port(project, names):
     services = services_in(project, names)
     assert [name for name, service in services.items() if "build" in service] == ["superlink"]
-    assert [p["host_ip"] for s in services.values() for p in s.get("ports", [])] == ["127.0.0.1"]
+    assert [name for name, service in services.items() if "ports" in service] == []
     for service in services.values():
         assert (service["image"], service["pull_policy"]) == ("fedrobust-demo", "never")
         assert service["user"] == "1000:1000"
@@ -33,6 +37,21 @@ def test_one_local_image_no_root_no_outside_calls_and_no_public_port(project, na
         # `make federation` mounts nothing, so it relies on this.
         for mount in service.get("volumes", []):
             assert mount["target"] == mount["source"].replace(str(project), "/app")
+
+
+@pytest.mark.parametrize("names", [PLAIN, SECURE], ids=["plain", "secure"])
+def test_the_guides_recipe_runs_as_the_owner_of_the_files_and_ends_its_containers(project, names):
+    """The recipe runs in a shell in which `make` does nothing, and `docker` is only Compose."""
+    recipe = re.findall(r"```sh\n(.*?)```", GUIDE.read_text(), re.DOTALL)[len(names) - 1]
+    stand_ins = f"""
+        id() {{ echo 4321; }}; make() {{ :; }}
+        docker() {{ echo "$2" >&2; "{COMPOSE}" config --format json >services.json; }}
+    """
+    done = subprocess.run(["sh", "-ec", stand_ins + recipe], cwd=project, capture_output=True)
+    assert done.returncode == 0 and done.stderr.split()[-1] == b"down"
+    services = json.loads((project / "services.json").read_text())["services"]
+    assert services.keys() == services_in(project, names).keys()
+    assert {service["user"] for service in services.values()} == {"4321:4321"}
 
 
 def test_the_run_is_submitted_once_five_nodes_are_healthy(project):

@@ -1,8 +1,6 @@
 """`make federation`: the services of docker-compose.yml as real processes."""
 
-import os
 import signal
-import socket
 import subprocess
 import sys
 
@@ -43,11 +41,3 @@ def test_ctrl_c_ends_everything(project, left_running):
     assert started[0] == "Starting superlink\n" and len(running) >= 4
     assert launcher.returncode != 0
     assert left_running() == []
-
-
-def test_a_taken_port_is_named(project):
-    port = int(os.environ["FEDROBUST_PORT"])
-    with socket.create_server(("127.0.0.1", port)):
-        done = subprocess.run(COMMAND, cwd=project, capture_output=True, text=True)
-    assert done.returncode != 0
-    assert f"Port {port} on 127.0.0.1, which superlink needs, is already taken" in done.stderr

@@ -12,7 +12,6 @@ from fedrobust.reporting.history import read_history
 from fedrobust.reporting.truth import read_truth
 from simulations.launch import keys
 from simulations.launch.compose import local_services
-from simulations.launch.control import write_connection
 from simulations.launch.federation import start_services
 from simulations.launch.processes import LOOPBACK, LaunchError, free_ports, supervised
 
@@ -28,7 +27,7 @@ class Federation:
         keys.main(project / "docker-compose.yml")
         names = ("docker-compose.yml", "docker-compose.secure.yml")
         self.services = local_services([project / name for name in names])
-        self.address = f"{LOOPBACK}:{self.services['superlink'].published_port}"
+        self.address = f"{LOOPBACK}:{self.services['superlink'].port}"
         self.authority = project / "keys" / "public" / "ca.pem"
         waiting = {name: s for name, s in self.services.items() if name != "submit"}
         start_services(supervisor, waiting, project, show_run=False)
@@ -40,10 +39,7 @@ class Federation:
         start_services(self.supervisor, {name: copy}, self.project, show_run=False)
 
     def run(self, name, command):
-        """Run an operator's command to its end, with `flwr` set up for this SuperLink."""
-        home = self.supervisor.folder / name / "flwr"
-        home.mkdir(parents=True)
-        write_connection(home, self.address, self.authority)
+        """Run an operator's command to its end."""
         self.supervisor.start(name, command, cwd=self.project)
         self.supervisor.wait_for_success(name, relies_on="superlink")
         return self.supervisor.log(name)
@@ -81,9 +77,9 @@ def troubled_run(federation):
 @pytest.fixture(scope="module")
 def second_run(federation, troubled_run, tmp_path_factory):
     """What the app `both_apis` saw, once the Byzantine node was revoked as the guide says."""
-    (revoke,) = re.findall(r"flwr supernode unregister \w+", GUIDE.read_text())
-    byzantine = federation.node_id("byzantine")
-    federation.run("revoke", shlex.split(revoke.replace("NODE_ID", str(byzantine))))
+    (revoke,) = re.findall(r"python -m \S+ revoke[^`]*", GUIDE.read_text().replace("\\\n", ""))
+    revoke = revoke.replace("NODE_ID", str(federation.node_id("byzantine")))
+    federation.run("revoke", shlex.split(revoke.replace("superlink:8000", federation.address)))
     # Compose runs this service again before each `submit`.
     federation.run("register-again", federation.services["register"].command)
 
