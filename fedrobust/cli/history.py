@@ -4,19 +4,19 @@ import csv
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fedrobust.cli.mistakes import explained, prepare_page
+from fedrobust.cli.mistakes import Mistake, explained, prepare_page
 from fedrobust.reporting.history import History, read_quietly
 from fedrobust.reporting.pages.history_page import TITLE, history_page
-from fedrobust.reporting.report import VERDICTS, gravest_first
+from fedrobust.reporting.report import VERDICTS, NodeId, NodeSummary, gravest_first
 from fedrobust.reporting.roster import Roster
-from fedrobust.reporting.text import counted, plain
+from fedrobust.reporting.text import counted, matching_ids, plain, quote, some
 
 File = Annotated[Path, typer.Argument(help="What a strategy wrote to its report_path.")]
 Run = Annotated[
@@ -37,6 +37,7 @@ _COLUMNS = (
     "findings",
     "gain",
     "metrics",
+    "evaluation",
 )
 # Where a spreadsheet would see a formula begin. Some locales split cells at semicolons.
 _FORMULA = re.compile(r"""(^|;)(?=[\s"]*[-=+@＝＋－＠])""")
@@ -68,26 +69,47 @@ def nodes(
     ] = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV, with more columns.")] = False,
     run: Run = None,
+    node: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME|ID", help="Only this node. A short id will do. Repeatable."),
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 if a node is suspect and not excluded.")
+    ] = False,
 ) -> None:
     """List a run's nodes with their verdicts and the evidence, suspects first."""
     with explained(ValueError):
-        reports = _read(file, run).in_order()[-(last or 0) :]
-    roster = Roster(reports)
-    summaries = gravest_first(roster.summaries)
+        roster = Roster.of(_read(file, run), last)
+        chosen = {_find(roster, each) for each in node} if node else roster.summaries
+    summaries = gravest_first({n: each for n, each in roster.summaries.items() if n in chosen})
     if as_csv:
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(["node", *_COLUMNS])
-        for node, summary in summaries.items():
-            writer.writerow(map(_inert, [node, *(getattr(summary, name) for name in _COLUMNS)]))
-    elif reports:
+        for each, summary in summaries.items():
+            writer.writerow(map(_inert, [each, *(getattr(summary, name) for name in _COLUMNS)]))
+    elif reports := roster.reports:
         verdicts = Counter(summary.verdict for summary in summaries.values())
         typer.echo(
             f"{counted(len(summaries), 'node')} in rounds {reports[0].server_round} to "
             f"{reports[-1].server_round}: {', '.join(f'{verdicts[v]} {v}' for v in VERDICTS)}"
         )
-        typer.echo("\n".join(_table(roster)))
+        typer.echo("\n".join(_table(roster, summaries)))
     else:
         typer.echo("No training round has finished.")
+    suspects = {each for each, summary in summaries.items() if summary.verdict == "suspect"}
+    if check and suspects - roster.excluded:
+        raise typer.Exit(1)
+
+
+def _find(roster: Roster, typed: str) -> NodeId:
+    """The one node with this name, id or short id."""
+    named = {node for node, summary in roster.summaries.items() if summary.name == typed}
+    found = named.union(matching_ids(typed, roster.summaries))
+    if not found:
+        raise Mistake(f"no node in these rounds has the name or id {quote(typed)}")
+    if len(found) > 1:
+        raise Mistake(f"{quote(typed)} fits several nodes: {some(sorted(map(str, found)))}")
+    return found.pop()
 
 
 def _read(file: Path, run: int | None) -> History:
@@ -122,10 +144,10 @@ def _is_our_page(path: Path) -> bool:
     return not start or (start.startswith(b"<!") and f"<title>{TITLE}</title>".encode() in start)
 
 
-def _table(roster: Roster) -> Iterator[str]:
-    width = max(map(len, ["node", *map(roster.name, roster.summaries)]))
+def _table(roster: Roster, summaries: Mapping[NodeId, NodeSummary]) -> Iterator[str]:
+    width = max(map(len, ["node", *map(roster.name, summaries)]))
     yield f"{'node':<{width}}  verdict  rounds  trust  evidence"
-    for node, each in gravest_first(roster.summaries).items():
+    for node, each in summaries.items():
         remarks = [*each.findings, *["vouched"] * (node in roster.vouched)]
         remarks += ["excluded"] * (node in roster.excluded)
         yield (

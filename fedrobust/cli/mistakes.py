@@ -6,6 +6,7 @@ from pathlib import Path
 
 import typer
 
+from fedrobust.reporting.files import private
 from fedrobust.reporting.history import is_history
 from fedrobust.reporting.text import plain
 
@@ -21,7 +22,7 @@ def prepare_page(output: Path, history: Path) -> None:
     if is_history(output):
         raise Mistake(f"the page would overwrite the history {output}; change --output")
     output.parent.mkdir(parents=True, exist_ok=True)
-    output.open("a").close()
+    open(output, "a", opener=private).close()  # A page shows each site's metrics.
 
 
 @contextmanager

@@ -93,6 +93,34 @@ def test_a_console_that_lacks_a_letter_gets_its_code(monkeypatch, words, shown):
     assert shown in console.buffer.getvalue().decode("cp1252")
 
 
+def test_check_fails_only_for_a_suspect_that_is_shown_and_not_excluded():
+    write(attacked(rounds=10))
+    assert "1 suspect" in fedrobust("nodes", "run.jsonl", "--check", code=1).stdout
+    fedrobust("nodes", "run.jsonl", "--check", "--csv", code=1)
+    fedrobust("nodes", "run.jsonl", "--check", "--node", 1, "--node", 2)
+    fedrobust("nodes", "run.jsonl", "--check", "--last", 4)
+    fedrobust("nodes", "missing.jsonl", "--check", code=2)
+    write([*attacked(), RoundReport(7, {1: 0.5, 2: 0.5}, excluded=(3,))])
+    assert "1 suspect" in fedrobust("nodes", "run.jsonl", "--check").stdout
+
+
+def test_a_long_id_is_shown_short_and_can_be_typed_back():
+    first, twin, other, named = 11111111 * 10**12, 11111111 * 10**12 + 1, 2 * 10**18, 3 * 10**18
+    write([RoundReport(1, dict.fromkeys([first, twin, other, named], 0.25), names={named: "Oslo"})])
+    shown = {line.split()[0] for line in fedrobust("nodes", "run.jsonl").stdout.splitlines()[2:]}
+    assert shown == {str(first), str(twin), "20000000", "Oslo"}
+    for typed, node in [(twin, twin), (20000000, other), ("Oslo", named), (30000000, named)]:
+        assert [row["node"] for row in rows("run.jsonl", "--node", typed)] == [str(node)]
+    assert str(twin) in fedrobust("nodes", "run.jsonl", "--node", 11111111, code=2).stderr
+    assert "no node" in fedrobust("nodes", "run.jsonl", "--node", 2, code=2).stderr
+
+
+def test_the_page_is_as_private_as_the_history():
+    write(attacked())
+    fedrobust("report", "run.jsonl")
+    assert Path("run.html").stat().st_mode & 0o777 == 0o600
+
+
 def test_last_judges_by_those_rounds_alone():
     write(attacked(rounds=10))
     assert rows("run.jsonl")[0]["node"] == "3"
