@@ -1,6 +1,7 @@
 """`Defence`: the whole defence without Flower, and what it shares with the four strategies."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -119,6 +120,7 @@ class Defence(Reporting):
         inbox.why_no_vote = "aggregate was given no evaluate= function"
         if evaluate is not None:
             inbox.evaluate = partial(_losses, evaluate)
+            inbox.why_no_vote = "evaluate returned no finite loss"
         parts = {
             node: [each if isinstance(each, Mapping) else {} for each in (reply, told.get(node))]
             for node, reply in replies.items()
@@ -143,9 +145,13 @@ class Defence(Reporting):
         return copied_model(sent) if aggregate is None else aggregate.model
 
 
-def _losses(evaluate: Callable[[Model], object], model: Model) -> dict[NodeId, object]:
+def _losses(evaluate: Callable[[Model], object], model: Model) -> dict[NodeId, float]:
     """Call the user's function with a copy, which it may change. "7" and 7 are one node."""
     losses = evaluate(copied_model(model))
     if not isinstance(losses, Mapping):
         raise TypeError(f"evaluate must return a dict of losses by node, got {losses!r}")
-    return {node_id(str(node)): loss for node, loss in losses.items()}
+    numbers = {}
+    for node, loss in losses.items():
+        with suppress(TypeError, ValueError, OverflowError):  # That node has no vote.
+            numbers[node_id(str(node))] = float(loss)  # also of a tensor
+    return numbers

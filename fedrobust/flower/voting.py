@@ -21,7 +21,6 @@ from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.text import quote
 from fedrobust.screening.inbox import LOSS, Inbox
 from fedrobust.screening.npy import Model
-from fedrobust.screening.uploads import separate
 
 if TYPE_CHECKING:
     from fedrobust.flower.bases import Defended
@@ -50,9 +49,9 @@ class Poll(ABC):
         elif self.can_send():
             inbox.evaluate = partial(self._evaluate, inbox)
 
-    def _evaluate(self, inbox: Inbox, joined: Model) -> dict[NodeId, float]:
+    def _evaluate(self, inbox: Inbox, model: Model) -> dict[NodeId, float]:
         """The finite losses. If there are none, `inbox.why_no_vote` says why."""
-        model, is_first = separate(joined)[0], not self._answers
+        is_first = not self._answers
         if _shapes(model) != _shapes(self.run.defence.current or {}):
             inbox.why_no_vote = "the clients reply with other layers than they are sent"
             return {}

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from flwr import common
-from flwr.app import ConfigRecord
-from flwr.server import Server
+from flwr.app import ConfigRecord, Message
+from flwr.server import Server, ServerConfig
+from flwr.server.compat import start_grid
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
-from fedrobust import FedRobust, Robust
+from fedrobust import Defence, FedRobust, Robust
 from fedrobust.defence.engine import Engine
+from fedrobust.lab.grid import allow_messages_outside_a_run
+from simulations.launch.wired import SuperLink, grid_of
 from tests.flower.support import (
     LEGACY,
     MESSAGES,
@@ -24,6 +27,7 @@ from tests.flower.support import (
     crowd,
     managed,
     record,
+    recorddict_compat,
 )
 
 START = {"w": np.zeros(8)}
@@ -235,6 +239,19 @@ def test_nothing_is_sent_if_evaluation_is_switched_off(api, defend, polls):
     assert polls == ["fraction_evaluate is 0"] and not sites.requests
 
 
+def test_a_partial_model_is_not_sent_for_evaluation(polls, monkeypatch):
+    sites, train = Sites(MESSAGES), Engine.train
+
+    def polled(engine, server_round, inbox):
+        assert inbox.evaluate({"head": np.zeros(8)}) == {} and "other layers" in inbox.why_no_vote
+        assert not sites.requests
+        return train(engine, server_round, inbox)
+
+    monkeypatch.setattr(Engine, "train", polled)
+    sites.run(FedRobust())
+    assert polls == [everyone()]
+
+
 def test_nothing_is_sent_if_other_code_calls_the_hooks(api, defend, polls):
     api.train(defend(), crowd(START), START)
     assert "calls the strategy's hooks" in polls[0]
@@ -292,3 +309,89 @@ def test_nothing_extra_is_sent_with_equal_sites_or_in_other_modes(api, defend, m
     sites = Sites(api, large=100 if mode == "vote" else 1000)
     sites.run(defend(mode=mode), rounds=2)
     assert len(sites.requests) == 2 * len(NODES)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["won", "lost"])
+def test_a_vote_costs_one_extra_evaluation_and_the_loss_is_the_applied_models(api, defend, sign):
+    strategy, sites = defend(), Sites(api, lambda node, loss: {"loss": sign * loss})
+    w, losses = sites.run(strategy)
+    assert strategy.reports[1].vote.applied == ("offer" if sign == 1 else "proved")
+    assert sorted(each.node for each in sites.requests) == sorted(2 * NODES)
+    assert losses == pytest.approx([sign * np.mean((1 - w) ** 2)])
+
+
+def test_the_vote_goes_through_flowers_own_superlink_and_credits_a_false_id_to_its_sender(api):
+    sites, compat = Sites(api), recorddict_compat
+
+    def answer(message):
+        kind, node = message.metadata.message_type, link.nodes.index(message.metadata.dst_node_id)
+        (arrays,) = message.content.array_records.values()
+        sent = sites.reply(kind, NODES[node], arrays.to_numpy_ndarrays()[0], {}, None)
+        if api is MESSAGES:
+            content = MESSAGES.replies([sent], kind)[0].content
+        elif kind == "train":
+            content = compat.fitres_to_recorddict(LEGACY.replies([sent])[0][0][1], True)
+        else:
+            content = compat.evaluateres_to_recorddict(LEGACY.replies([sent], kind)[0][0][1])
+        reply = Message(content, reply_to=message)
+        if kind == "evaluate" and node == 4:
+            vars(reply.metadata)["_src_node_id"] = link.nodes[1]
+        return reply
+
+    link = SuperLink(answer, list("abcde"))
+    try:
+        if api is MESSAGES:
+            strategy = FedRobust()
+            result = strategy.start(grid_of(link), record(START), 1)
+            assert "loss" in result.evaluate_metrics_clientapp[1]
+        else:
+            strategy = api.ours.FedRobust(initial_parameters=api.parameters(START))
+            server = Server(client_manager=managed([]), strategy=strategy)
+            server.set_max_workers(1)
+            history = start_grid(grid=grid_of(link), server=server, config=ServerConfig(1))
+            assert len(history.losses_distributed) == 1
+    finally:
+        allow_messages_outside_a_run()
+    assert set(strategy.reports[1].vote.in_favour) == set(link.nodes) and len(sites.requests) == 10
+
+
+def test_a_model_that_an_optimiser_moved_is_evaluated_anew(api):
+    strategy = api.ours.Robust(api.strategy("FedAvgM", START, server_learning_rate=2.0))
+    sites = Sites(api)
+    w, losses = sites.run(strategy)
+    assert len(sites.requests) == 3 * len(NODES)
+    assert losses == pytest.approx([np.mean((1 - w) ** 2)])
+
+
+@pytest.mark.parametrize("spool", [False, True])
+def test_a_resumed_run_votes_as_an_unbroken_one(tmp_path, spool):
+    def run(folder, rounds, seed):
+        options = {"checkpoint_dir": tmp_path / folder, "spool_dir": spool * str(tmp_path)}
+        strategy = FedRobust(**MESSAGES.sampling(fraction=0.8), **options)
+        random.seed(seed)
+        w, losses = Sites(MESSAGES).run(strategy, rounds, resume=True)
+        return w.tolist(), losses, [report.vote for report in strategy.reports.values()]
+
+    unbroken = run("a", 5, seed=0)
+    run("b", 2, seed=0)
+    assert run("b", 5, seed=1) == unbroken and any(unbroken[2][2:])
+
+
+def test_defence_votes_through_a_function_that_may_change_its_model():
+    replies = {n: Sites(None).reply("train", n, START["w"], {}, 0) for n in NODES}
+    examples = {node: sent.metrics["num-examples"] for node, sent in replies.items()}
+
+    def evaluate(model):
+        model["w"] -= 1
+        losses = {str(node): np.array(np.mean(model["w"] ** 2), np.float32) for node in NODES}
+        return losses | {"10": None, "11": np.float32("nan")}
+
+    def aggregate(defence, **options):
+        layers = {node: sent.layers for node, sent in replies.items()}
+        return defence.aggregate(START, layers, examples=examples, **options)["w"].mean()
+
+    voting = Defence()
+    assert aggregate(voting, evaluate=evaluate) > 2 * aggregate(Defence()) > 0
+    assert set(voting.reports[1].vote.in_favour) == set(NODES[:-2])
+    with pytest.raises(TypeError, match="evaluate must return a dict"):
+        aggregate(Defence(), evaluate=lambda model: 0.5)

@@ -131,9 +131,8 @@ class Messages(Replies[ArrayRecord]):
         name, is_guess = min(votes, key=lambda choice: (-votes[choice], choice))
         if is_guess and defence.settings.decode is not None:
             return None
-        if is_guess and "main record" not in defence.state.said:
-            defence.state.said.append("main record")
-            self.inbox.notes.append(
+        if is_guess:
+            self.inbox.advice["main record"] = (
                 f"took record {quote(name)} for the model; name it {quote(self.main)} to be sure"
             )
         self.main = name

@@ -102,6 +102,29 @@ def test_placeholders_skipped_rounds_and_a_change_of_layers_do_not_trip_it(api, 
     np.testing.assert_allclose(models[1]["w"], MODEL["w"], atol=0.05)
 
 
+@pytest.mark.parametrize("kind", ["train", "evaluate"])
+def test_the_strategy_steers_by_robust_metrics_while_the_run_reports_fedavgs(api, kind):
+    hook, seen = api.aggregate_hook if kind == "train" else "aggregate_evaluate", []
+
+    def aggregate(self, server_round, replies, *failures):
+        (one,) = replies
+        if api is MESSAGES:
+            seen.append(one.content["metrics"]["loss"])
+        else:
+            seen.append(one[1].metrics["loss"] if kind == "train" else one[1].loss)
+        return getattr(api.flower.FedAvg, hook)(self, server_round, replies, *failures)
+
+    strategy = api.ours.Robust(type("Steering", (api.flower.FedAvg,), {hook: aggregate})())
+    replies = crowd(MODEL, 10)
+    replies[0].metrics = {"num-examples": 10, "loss": 1000.5}
+    if kind == "train":
+        metrics = api.train(strategy, replies, MODEL)[1]
+    else:
+        metrics = api.evaluate(strategy, replies)
+    assert metrics["loss"] == pytest.approx(100.5)
+    assert seen == [metrics["fedrobust/robust/loss"]] and seen[0] < 0.6
+
+
 def test_fedprox_still_sends_its_config():
     strategy = Robust(strategies.FedProx(proximal_mu=0.3))
     sent = strategy.configure_train(1, record(MODEL), ConfigRecord(), ScriptedGrid([2, 3]))
