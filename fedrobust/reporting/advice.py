@@ -13,10 +13,11 @@ from fedrobust.reporting.text import some
 _ANY_FINDING = "read the evidence above, and ask the site what code it runs"
 _ABSENCES = {
     "low-weight": (
-        "a low weight is no accusation: rare data earns one, and so can another site's fault. But "
-        "so do wrong labels, such as two classes swapped, and wrong inputs, such as blank, "
-        "transposed or twice-normalised ones. Have the site check its labels and its inputs. "
-        "Vouch for it only if both are right, since that also restores any fault"
+        "a low weight is no accusation: rare data earns one, as can far more data than the others "
+        "have, or another site's fault. But so do wrong labels, such as two classes swapped, and "
+        "wrong inputs, such as blank, transposed or twice-normalised ones. Have the site check its "
+        "labels and its inputs. Vouch for it only if both are right, since that also restores any "
+        "fault"
     ),
     "set-aside": "read the reason above, and the node's own log",
     "silent": "read the node's log. If it is only slow, lengthen the round's timeout",

@@ -31,8 +31,7 @@ def troubles(roster: Roster) -> Iterator[Trouble]:
     lately = _last(len(recent), "round")
     if undefended := [report for report in recent if report.undefended]:
         yield Trouble(
-            f"No attacker could have been found in {len(undefended)} of {lately}: "
-            f"{undefended[-1].undefended}.",
+            f"There was no defence in {len(undefended)} of {lately}: {undefended[-1].undefended}.",
             "The defence needs at least three nodes a round, and must see each node's own update. "
             "Secure aggregation hides those, so choose between it and the defence.",
         )
@@ -136,7 +135,8 @@ def proof(reports: Sequence[RoundReport]) -> str:
     if elected:
         sentences.append(
             f"In {counted(len(elected), 'round')} the nodes voted for a model that gives the large "
-            "sites more weight, so at least half of the honest nodes found it better."
+            "sites more weight. At least half of the honest nodes found it better, unless more "
+            "nodes lied than epsilon allows."
         )
     finite = [ratio for ratio in ratios.values() if math.isfinite(ratio)]
     if not finite:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.reporting import logs
 from fedrobust.reporting.report import ROBUST_PREFIX, Metrics, NodeId, is_loss, is_score
 from fedrobust.reporting.text import quote
 from fedrobust.screening.inbox import LOSS, Inbox, Reply
@@ -63,7 +62,7 @@ class Tally:
     def report(
         self,
         function: Callable[[list[Reply]], Mapping[str, Any]] | None,
-        warn: Callable[[str], object] = logs.warn,
+        warn: Callable[[str], object],
     ) -> dict[str, Any]:
         """The metrics to report: by the user's `function`, if there is one and it succeeds."""
         if function is not None and self.reporters:

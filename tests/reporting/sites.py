@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fedrobust.reporting.evaluations import FAR, finding, watch
 from fedrobust.reporting.report import Evaluation
 
 
@@ -36,3 +37,30 @@ def evaluations(seed, skew, fault=None, rounds=8):
         accuracy[0] *= 100 if fault == "percent" else 1
         metrics = {"loss": dict(enumerate(loss)), "accuracy": dict(enumerate(accuracy))}
         yield Evaluation(number, node_metrics=metrics, examples=dict(enumerate(sizes.tolist())))
+
+
+def found_in(rounds):
+    """Each site's finding at the end."""
+    records = {}
+    for evaluation in rounds:
+        watch(records, evaluation)
+    return [finding(each) for each in records.values()]
+
+
+def share_named(seeds, skew):
+    """Of healthy sites."""
+    return np.mean([bool(each) for seed in seeds for each in found_in(evaluations(seed, skew))])
+
+
+def share_found(seeds, skew, fault, least_examples=0):
+    """Of faulty sites."""
+    runs = (list(evaluations(seed, skew, fault)) for seed in seeds)
+    return np.mean([found_in(r)[0] == FAR for r in runs if r[0].examples[0] >= least_examples])
+
+
+if __name__ == "__main__":  # prints the figures in docs/reports.md
+    print("skew healthy scrambled scrambled-from-100 percent")
+    for skew in (None, 1.0, 0.3, 0.1):
+        faults = [("scrambled", 0), ("scrambled", 100), ("percent", 0)]
+        found = [share_found(range(500), skew, *fault) for fault in faults]
+        print(skew, *(f"{share:.1%}" for share in (share_named(range(500), skew), *found)))

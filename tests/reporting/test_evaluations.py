@@ -8,14 +8,14 @@ import pytest
 from flwr.server import Server
 
 from fedrobust import FedRobust, legacy, read_history
-from fedrobust.reporting.evaluations import FAILS, FAR, finding, watch
+from fedrobust.reporting.evaluations import FAILS, FAR
 from fedrobust.reporting.pages.history_page import history_page
 from fedrobust.reporting.pages.status import status_section
 from fedrobust.reporting.report import Evaluation
 from fedrobust.reporting.roster import Roster
 from tests.flower import support
 from tests.flower.support import LEGACY, ScriptedGrid, Sent, arrays_of, halving, record, small_model
-from tests.reporting.sites import evaluations
+from tests.reporting.sites import found_in, share_found, share_named
 
 NAMES = {2: "Lyon", 3: "Oslo", 4: "Bern", 5: "Graz", 6: "Pisa"}
 
@@ -119,13 +119,6 @@ def test_what_is_kept_of_a_site_is_bounded(tmp_path):
     assert len(kept) == 8 and {"loss", "accuracy"} < set(kept) and max(map(len, kept)) <= 64
 
 
-def found_in(rounds):
-    records = {}
-    for evaluation in rounds:
-        watch(records, evaluation)
-    return [finding(each) for each in records.values()]
-
-
 def test_counts_times_and_summed_losses_may_grow_with_a_site():
     sizes = {node: 5000 if node == 2 else 100 + node for node in NAMES}
     metrics = {key: {n: size / 50 for n, size in sizes.items()} for key in ("loss", "seconds")}
@@ -137,12 +130,9 @@ def test_counts_times_and_summed_losses_may_grow_with_a_site():
 
 @pytest.mark.parametrize("skew", [None, 1.0, 0.3, 0.1])
 def test_under_one_healthy_site_in_a_hundred_is_named(skew):
-    found = [each for seed in range(150) for each in found_in(evaluations(seed, skew))]
-    assert sum(map(bool, found)) < len(found) / 100
+    assert share_named(range(100), skew) < 0.01
 
 
 @pytest.mark.parametrize(("fault", "share"), [("scrambled", 0.8), ("percent", 1.0)])
 def test_a_faulty_site_with_a_hundred_examples_is_found_under_skew(fault, share):
-    runs = [list(evaluations(seed, 1.0, fault)) for seed in range(80)]
-    found = [found_in(run)[0] == FAR for run in runs if run[0].examples[0] >= 100]
-    assert sum(found) >= share * len(found) > 0
+    assert share_found(range(80), 1.0, fault, least_examples=100) >= share

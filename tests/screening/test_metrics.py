@@ -5,7 +5,7 @@ import pytest
 from flwr.app import MetricRecord
 
 from fedrobust import FedRobust, Robust, SoSA, contributions
-from tests.flower.support import MESSAGES, Sent, crowd, halving, record, small_model
+from tests.flower.support import LEGACY, MESSAGES, Sent, crowd, halving, record, small_model
 
 MODEL = small_model()
 ODD = 99
@@ -102,6 +102,24 @@ def test_a_node_that_is_held_back_in_one_round_still_reports(api, defend):
     replies[0].layers["w"] = replies[0].layers["w"] + 1000
     metrics = api.train(defend(), replies, MODEL)[1]
     assert (metrics["loss"], metrics[ROBUST + "loss"]) == pytest.approx((2.5, 0.5))
+
+
+def test_a_wrapped_strategy_reads_robust_values_and_passes_on_true_ones():
+    class Messages(MESSAGES.flower.FedAvg):
+        def aggregate_evaluate(self, server_round, replies):
+            figure = replies[0].content["metrics"]["figure"]
+            return MetricRecord({"figure": figure, "read": figure})
+
+    class Legacy(LEGACY.flower.FedAvg):
+        def aggregate_evaluate(self, server_round, results, failures):
+            ((_, result),) = results
+            return result.loss, {"figure": result.metrics["figure"], "read": result.loss}
+
+    replies = reporting([10] * 5, [10.5, 0.5, 0.5, 0.5, 0.5])
+    for api, own in ((MESSAGES, Messages), (LEGACY, Legacy)):
+        metrics = api.evaluate(api.ours.Robust(own()), replies)
+        assert (metrics["figure"], metrics["read"]) == pytest.approx((2.5, 0.5))
+    assert metrics["loss"] == pytest.approx(2.5)
 
 
 def test_a_liar_moves_the_robust_average_little(run, defend):

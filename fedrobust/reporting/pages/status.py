@@ -62,7 +62,10 @@ def status_section(history: History, roster: Roster) -> Iterator[Element]:
             tag("p", f"{key} {PROGRESS_KEY}" if _has_gains(roster) else key, class_="key")
         )
     meaning = _MODES.get(mode, "this release does not know it.")
-    status.append(tag("p", f'The mode is "{plain(mode, 20)}": {meaning} {health.proof(reports)}'))
+    if not all(report.undefended for report in reports):
+        status.append(
+            tag("p", f'The mode is "{plain(mode, 20)}": {meaning} {health.proof(reports)}')
+        )
     is_bad = troubles or any(_is_accused(roster.summaries[node]) for node in noted)
     tone = "bad" if is_bad else "mixed" if absent or noted or omissions else "good"
     yield tag("div", *status, *damage, class_=f"status {tone}")

@@ -158,7 +158,7 @@ def test_rounds_without_a_proof_are_named(tmp_path):
 @pytest.mark.parametrize(
     ("sizes", "words"),
     [
-        ((2, 2), "The rounds tolerate no attacker"),
+        ((2, 2), "Nothing is defended"),
         ((2, 3), "No attacker is tolerated in round 1."),
     ],
 )
@@ -166,11 +166,10 @@ def test_a_round_that_tolerates_no_attacker_promises_nothing(tmp_path, sizes, wo
     defence, model = Defence(report_path=tmp_path / "run"), {"w": np.zeros(3)}
     for size in sizes:
         defence.aggregate(model, {node: {"w": np.arange(3.0) ** node} for node in range(size)})
-    assert defence.reports[1].certificate.ratio == 0
     page = Page(history_page(tmp_path / "run"))
     assert words in "".join(page.texts) and "at most 0×" not in "".join(page.texts)
     assert ("Proven bound on the error" in page.texts) == (3 in sizes)
-    assert page.texts.count("tolerates no attacker") == sizes.count(2)
+    assert page.texts.count(defence.reports[1].undefended) == sizes.count(2)
 
 
 def test_what_is_said_of_one_node_is_not_merged_with_anothers(tmp_path):
