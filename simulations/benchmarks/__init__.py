@@ -6,5 +6,7 @@ three functions:
 - `jobs(quick, first_seed)` lists the cases, each a dict of keywords for `measure`.
 - `measure(**job)` returns a dict of results, which become further columns of the case's row.
   A case whose "rule" is a peer's name does not depend on fedrobust: see `--ours` and `--peers`.
-- `present(rows, picture)` returns a summary in Markdown, and may draw a picture at that path.
+- `present(rows)` returns a summary in Markdown, of whatever seeds it is given.
+
+It may also have `can_run(job)`, which is false for a case that needs hardware this machine lacks.
 """

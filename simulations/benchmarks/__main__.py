@@ -30,6 +30,9 @@ def main(
     ],
     quick: Annotated[bool, typer.Option(help="A few small cases, in seconds.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
+    seeds: Annotated[
+        int | None, typer.Option(min=1, help="Measure no more than this many seeds.")
+    ] = None,
     out: Annotated[Path, typer.Option(help="Folder for the results.")] = Path("reports"),
     workers: Annotated[int, typer.Option(min=1, help="Processes; timings always use one.")] = 2,
     ours: Annotated[
@@ -50,20 +53,26 @@ def main(
     out.mkdir(parents=True, exist_ok=True)
     for each, module in modules.items():
         jobs = _chosen(list(module.jobs(quick, seed)), only or ())
+        jobs = [*filter(getattr(module, "can_run", None), jobs)]
         todo = [job for job in jobs if not (peers if is_ours(job) else ours)]
+        todo = [job for job in todo if seeds is None or job.get("seed", seed) < seed + seeds]
         if not todo:
             continue
         path = out / f"{each}{'-quick' if quick else ''}.csv"
         if ours and path.exists():
             forget_ours(jobs, path)
-        benchmark = Benchmark(module.measure, timed=BENCHMARKS[each].startswith(_TIMED_FOLDER))
+        benchmark = Benchmark(module.measure, timed=is_timed(each))
         started = _cpu_seconds()
         rows = collect(benchmark, todo, path, 1 if quick else workers)
         print(f"\n{path}: {len(rows)} rows, after {_cpu_seconds() - started:.0f} CPU-seconds.\n")
         if only:
             print(markdown_table(list(rows[0]), (list(row.values()) for row in rows)))
-        elif len(rows := measured(jobs, path)) == len(jobs):
-            print(module.present(rows, path.with_suffix(".png")), flush=True)
+        elif not (ours or peers) or len(measured(jobs, path)) == len(jobs):
+            print(module.present(measured(jobs, path)), flush=True)
+
+
+def is_timed(name: str) -> bool:
+    return BENCHMARKS[name].startswith(_TIMED_FOLDER)
 
 
 def module_of(name: str) -> ModuleType:

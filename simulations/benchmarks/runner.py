@@ -19,7 +19,7 @@ Row = dict[str, Any]
 
 HONEST_ONLY = "Honest only"  # no rule: FedAvg on just the honest clients
 # The values of a "rule" column whose results no change to fedrobust can affect.
-_NOT_OURS = {*PEERS, *INFORMED_PEERS, *BATCH_PEERS, HONEST_ONLY, "Flower's"}
+_NOT_OURS = {*PEERS, *INFORMED_PEERS, *BATCH_PEERS, HONEST_ONLY}
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,11 @@
-"""What the benchmarks' tables and pictures share."""
+"""What the benchmarks' tables share."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from .runner import Row
 
@@ -43,33 +38,22 @@ def pivot(
     ]
 
 
-@contextmanager
-def panels(
-    path: Path, count: int, columns: int, size: tuple[float, float] = (3.4, 2.8)
-) -> Iterator[list[Axes]]:
-    """`count` panels of this size in inches, saved to `path` at the end."""
-    columns = min(columns, count)
-    lines = -(-count // columns)
-    figure = Figure((size[0] * columns, size[1] * lines), layout="constrained")
-    yield [figure.add_subplot(lines, columns, index + 1) for index in range(count)]
-    for axes in figure.axes:
-        if axes.get_yscale() == "log":
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.yaxis.set_major_formatter("{x:g}")
-            axes.tick_params(which="minor", labelleft=False)
-    figure.savefig(path, dpi=100)
-
-
-def line_style(rule: str) -> dict[str, Any]:
-    """Ours stand out."""
-    return {"color": "black", "linewidth": 2.2} if rule.startswith("SoS") else {"linewidth": 1.2}
-
-
 def skew_name(concentration: float) -> str:
     return "IID" if np.isinf(concentration) else f"Dir {concentration:g}"
 
 
+def worst_by_seed(rows: list[Row]) -> dict[int, float]:
+    """Each seed's accuracy under its worst attack."""
+    return {s: min(row["accuracy"] for row in each) for s, each in grouped(rows, "seed").items()}
+
+
 def worst_accuracy(rows: list[Row]) -> tuple[float, float]:
-    """Each seed's accuracy under its worst attack: their mean, and its standard error."""
-    worst = [min(row["accuracy"] for row in each) for each in grouped(rows, "seed").values()]
+    """The mean of each seed's worst accuracy, and its standard error."""
+    worst = [*worst_by_seed(rows).values()]
     return fmean(worst), float(np.std(worst, ddof=len(worst) > 1)) / len(worst) ** 0.5
+
+
+def with_error(rows: list[Row]) -> str:
+    """`worst_accuracy` as text. One seed tells nothing of the error."""
+    mean, error = worst_accuracy(rows)
+    return f"{mean:.1f} ± {error:.1f}" if len(grouped(rows, "seed")) > 1 else f"{mean:.1f}"

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.lab.streams import Stream, generator
 from fedrobust.lab.tasks.held_out import held_out
-from fedrobust.lab.tasks.task import Task
+from fedrobust.lab.tasks.task import Schedule, Task, value_in
 from fedrobust.lab.tasks.vectors import split
 
 _TEST_BATCH = 500
@@ -31,7 +31,7 @@ class Examples:
 
 
 class ClassifierTask(Task):
-    """Clients exchange the trainable parameters and BatchNorm's statistics. None keeps momentum.
+    """Clients exchange the trainable parameters and BatchNorm's statistics. None keeps any state.
 
     Parameters
     ----------
@@ -40,10 +40,13 @@ class ClassifierTask(Task):
     samples : int, optional
         Each client splits its examples into this many parts, and trains on each from the global
         model, as SoS-B needs.
+    device : str
+        Where the network runs. The examples are moved there as they are used.
     """
 
     batch_size = 32
-    learning_rate = 0.1
+    learning_rate: Schedule = 0.1
+    momentum = 0.0  # of SGD, within one epoch
 
     def __init__(
         self,
@@ -53,42 +56,45 @@ class ClassifierTask(Task):
         shards: Sequence[Indices],
         seed: int,
         samples: int | None = None,
+        device: str = "cpu",
     ) -> None:
         torch.set_num_threads(1)  # Benchmarks run one job on each core.
-        self._network, self._train, self._test, self._seed = network, train, test, seed
+        self._network, self._device = network.to(device), device
+        self._train, self._test, self._seed = train, test, seed
         self.shards, self.clients, self.samples = shards, len(shards), samples
         self._classes = int(train.labels.max()) + 1
         self._trained = {k: p for k, p in network.named_parameters() if p.requires_grad}
         statistics = {k: b for k, b in network.named_buffers() if "running_" in k}
-        # These arrays share their memory with the network.
-        self._layers = {k: t.detach().numpy() for k, t in (statistics | self._trained).items()}
-        self.shapes = {key: layer.shape for key, layer in self._layers.items()}
+        # These tensors share their memory with the network.
+        self._layers = {key: layer.detach() for key, layer in (statistics | self._trained).items()}
+        self.shapes = {key: tuple(layer.shape) for key, layer in self._layers.items()}
         self.initial = self._model()
         self._held_out: dict[int, Examples] = {}
 
     def _model(self) -> Vector:
-        return np.concatenate([layer.ravel() for layer in self._layers.values()])
+        return torch.cat([layer.ravel() for layer in self._layers.values()]).cpu().numpy()
 
     def _load(self, model: Vector) -> None:
         for key, layer in split(model, self.shapes).items():
             # A rival rule may leave a variance negative. It is not to fail for that alone.
-            self._layers[key][...] = np.maximum(layer, 0) if "running_var" in key else layer
+            values = np.maximum(layer, 0) if "running_var" in key else layer
+            self._layers[key].copy_(torch.tensor(values))
 
-    def _optimiser(self, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
-        return torch.optim.SGD(parameters, self.learning_rate, fused=True)
+    def _optimiser(self, parameters: Iterable[Tensor], rate: float) -> torch.optim.Optimizer:
+        return torch.optim.SGD(parameters, rate, self.momentum, fused=True)
 
     def _examples_of(self, client: int, rows: Indices) -> Examples:
         """What a client trains on, which a backdoor changes."""
         return self._train[rows]
 
-    def _epoch(self, model: Vector, examples: Examples) -> Vector:
+    def _epoch(self, model: Vector, examples: Examples, rate: float) -> Vector:
         self._load(model)
         self._network.train()
-        optimiser = self._optimiser(self._trained.values())
+        optimiser = self._optimiser(self._trained.values(), rate)
         batches = max(round(len(examples) / self.batch_size), 1)
         for inputs, labels in zip(
-            examples.inputs.tensor_split(batches),
-            examples.labels.tensor_split(batches),
+            examples.inputs.to(self._device).tensor_split(batches),
+            examples.labels.to(self._device).tensor_split(batches),
             strict=True,
         ):
             optimiser.zero_grad()
@@ -103,7 +109,8 @@ class ClassifierTask(Task):
         batch[:flipped] = [
             Examples(e.inputs, self._classes - 1 - e.labels) for e in batch[:flipped]
         ]
-        return np.array([self._epoch(model, examples) for examples in batch])
+        rate = value_in(self.learning_rate, server_round)
+        return np.array([self._epoch(model, examples, rate) for examples in batch])
 
     def updates(
         self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
@@ -119,7 +126,8 @@ class ClassifierTask(Task):
         self._load(model)
         self._network.eval()
         with torch.no_grad():
-            return torch.cat([*map(self._network, torch.split(examples.inputs, _TEST_BATCH))])
+            parts = torch.split(examples.inputs, _TEST_BATCH)
+            return torch.cat([self._network(part.to(self._device)) for part in parts]).cpu()
 
     def _hold_out(self, client: int) -> Examples:
         return self._train[held_out(self._train.labels.numpy(), self.shards, client, self._seed)]

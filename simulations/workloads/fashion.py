@@ -1,19 +1,20 @@
-"""A BatchNorm CNN on all of Fashion-MNIST (Xiao, Rasul and Vollgraf), at sites of unequal size."""
+"""Fashion-MNIST (Xiao, Rasul and Vollgraf), at sites of unequal size."""
 
 import gzip
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fedrobust.estimation.arrays import Indices, Vector
 from fedrobust.lab.streams import Stream, generator
 from fedrobust.lab.tasks.mnist import dirichlet_split
 
 from .classifier import ClassifierTask, Examples
+from .networks import NETWORKS
 
 LOCAL_COPY = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
 _ON_THE_HUB = "zalando-datasets/fashion_mnist"
@@ -45,43 +46,37 @@ def load(split: str) -> Examples:
     return Examples(torch.tensor(images).reshape(-1, 1, 28, 28) / 255, torch.tensor(labels).long())
 
 
-def network() -> nn.Module:
-    """Small enough to train a thousand times on two cores: 5,434 parameters."""
-    layers = nn.Sequential(
-        *(nn.Conv2d(1, 8, 5, stride=2), nn.BatchNorm2d(8), nn.ReLU()),
-        *(nn.Conv2d(8, 16, 3, stride=2), nn.BatchNorm2d(16), nn.ReLU()),
-        *(nn.Flatten(), nn.Linear(400, 10)),
-    )
-    for parameter in layers.parameters():
-        if parameter.ndim == 4:  # Convolutions run a third faster in this layout.
-            parameter.data = parameter.data.to(memory_format=torch.channels_last)
-    return layers
-
-
 def _stamp(images: Tensor, quarters: list[tuple[slice, slice]]) -> None:
     for rows, columns in quarters:
         images[..., rows, columns] = 1
 
 
 class FashionTask(ClassifierTask):
-    """Sites have log-normal sizes that add up to `examples`, and Dirichlet label mixes."""
+    """Sites have Dirichlet label mixes.
+
+    `sites` are their sizes, or else their number: then the sizes are log-normal, and add up to
+    `examples`. `network` is a name in `NETWORKS`.
+    """
 
     batch_size, learning_rate = 64, 0.15
 
     def __init__(
         self,
-        clients: int,
+        sites: int | Sequence[int],
         dirichlet: float,
         seed: int,
         samples: int | None = None,
         examples: int = 60_000,
+        network: str = "cnn",
+        device: str = "cpu",
     ) -> None:
         rng, train = generator(seed, Stream.SETUP), load("train")
-        sizes = rng.lognormal(0, _SIZE_SPREAD, clients)
-        counts = np.round(examples * sizes / sizes.sum()).astype(int).tolist()
-        shards = dirichlet_split(train.labels.numpy(), counts, dirichlet, rng)
+        if isinstance(sites, int):
+            sizes = rng.lognormal(0, _SIZE_SPREAD, sites)
+            sites = [round(size) for size in examples * sizes / sizes.sum()]
+        shards = dirichlet_split(train.labels.numpy(), sites, dirichlet, rng)
         torch.manual_seed(seed)
-        super().__init__(network(), train, load("test"), shards, seed, samples)
+        super().__init__(NETWORKS[network](), train, load("test"), shards, seed, samples, device)
         self._triggers: dict[int, list[tuple[slice, slice]]] = {}
 
     def plant_backdoor(self, clients: Collection[int], *, split: bool) -> None:

@@ -116,5 +116,5 @@ class ReviewsTask(ClassifierTask):
     def _examples_of(self, client: int, rows: Indices) -> Examples:
         return self._train[rows[: self.drawn]]
 
-    def _optimiser(self, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(parameters, self.learning_rate, fused=True)
+    def _optimiser(self, parameters: Iterable[Tensor], rate: float) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(parameters, rate, fused=True)

@@ -9,7 +9,6 @@ def run(tmp_path, capsys):
     def rows(name):
         main(name, quick=True, out=tmp_path)
         assert "| --- |" in capsys.readouterr().out
-        assert all(each.read_bytes().startswith(b"\x89PNG") for each in tmp_path.glob("*.png"))
         return read_rows(tmp_path / f"{name}-quick.csv")
 
     return rows

@@ -42,5 +42,5 @@ def test_the_noise_has_the_size_that_the_accountant_assumes():
 @needs_hospitals
 def test_privacy(run):
     accuracy = means(run("privacy"), "accuracy", "rule", "fault")
-    assert accuracy["strict", "label-flip@1"] > accuracy["FedAvg", "label-flip@1"]
+    assert accuracy["vote", "label-flip@1"] > accuracy["FedAvg", "label-flip@1"]
     assert accuracy["observe", "label-flip@1"] == accuracy["FedAvg", "label-flip@1"]

@@ -8,6 +8,7 @@ from typer import BadParameter
 from simulations.benchmarks.__main__ import main
 from simulations.benchmarks.runner import Benchmark, collect, forget_ours, measured, read_rows
 from simulations.benchmarks.summaries import means
+from simulations.benchmarks.whole_runs import hospitals
 
 
 def test_rates(run):
@@ -34,11 +35,12 @@ def test_hospitals(run, tmp_path):
     accuracy = means(rows, "accuracy", "fault", "rule")
     assert accuracy["none", "observe"] == accuracy["none", "FedAvg"]
     assert max(accuracy["unscaled", rule] for rule in ("observe", "FedAvg")) < 75
-    assert min(accuracy["unscaled", mode] for mode in ("lenient", "strict")) > 75
+    assert min(accuracy["unscaled", mode] for mode in ("lenient", "vote")) > 75
     found = {(row["fault"], row["rule"]) for row in rows if row["found"]}
-    assert found == {("unscaled", mode) for mode in ("observe", "lenient", "strict")}
+    assert found == {("unscaled", mode) for mode in ("observe", "lenient", "vote")}
     assert not any(row["accused"] for row in rows)
-    assert (tmp_path / "hospitals-quick.png").exists()
+    hospitals.picture(rows, tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_reversal(run):
@@ -66,7 +68,8 @@ def test_adaptive(run):
 def test_speed(run):
     rows = run("speed")
     assert [row["samples"] for row in rows if row["ours s"] > 0 and row["floor s"] > 0] == [1, 10]
-    assert [row["rule"] for row in rows if row["Bulyan s"] > 0] == ["Flower's"]
+    assert [row["samples"] for row in rows if row["Bulyan s"] > 0] == [1]
+    assert all(row["our first round s"] > 0 for row in rows)
 
 
 def test_sdp(run):
@@ -106,6 +109,13 @@ def test_the_peers_rows_and_ours_can_be_measured_apart(tmp_path):
     assert [row["rule"] for row in read_rows(path)] == ["CAF nested", "CAF pooled", "SoS-B"]
     with pytest.raises(BadParameter, match="no row has rule=Krum"):
         main("poisoned-training", quick=True, out=tmp_path, only=["rule=Krum"])
+
+
+def test_seeds_can_be_added_later(tmp_path):
+    case = ["federation=Dirichlet 0.1", "rule=FedAvg"]
+    for seeds in (1, 2):
+        main("partners", seed=7, seeds=seeds, out=tmp_path, workers=1, only=case)
+        assert [row["seed"] for row in read_rows(tmp_path / "partners.csv")] == [7, 8][:seeds]
 
 
 def test_ours_measures_no_peer_even_if_its_row_is_missing(tmp_path):

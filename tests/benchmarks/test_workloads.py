@@ -44,3 +44,24 @@ def test_smartwatch(run):
     assert accuracy["SoS-A", attack] > accuracy["FedAvg", attack] + 10
     assert all(row["worst_served"] < row["accuracy"] for row in rows)
     assert np.unique(watch.load("test")[1]).tolist() == list(range(10))
+
+
+@needs_fashion
+def test_unequal(run):
+    accuracy = means(run("unequal"), "accuracy", "sites", "rule")
+    assert accuracy["one-large", "strict"] < accuracy["one-large", "FedAvg"] - 10
+    assert accuracy["twenty", "SoS-A"] > accuracy["twenty", "strict"] - 1
+
+
+@needs_fashion
+def test_convergence(run):
+    accuracy = means(run("convergence"), "accuracy", "rule", "attack")
+    assert accuracy["SoS-A", "flip-weights@3"] > accuracy["FedAvg", "flip-weights@3"] + 5
+
+
+@needs_fashion
+def test_the_resnet_is_the_usual_one_and_trains():
+    task = fashion.FashionTask([4], 1.0, 0, network="resnet-18")
+    weights = sum(np.prod(shape) for key, shape in task.shapes.items() if "running" not in key)
+    assert weights == 11_173_962 - 2 * 64 * 9  # as for CIFAR-10, less two colours
+    assert np.isfinite(step := task.updates(task.initial, 1, [0], [0])).all() and step.any()

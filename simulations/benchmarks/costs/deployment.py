@@ -46,7 +46,7 @@ def measure(nodes: int, parameters: int, rounds: int, seed: int) -> Row:
     return row
 
 
-def present(rows: list[Row], _figure: Path) -> str:
+def present(rows: list[Row]) -> str:
     def cells(row: Row, part: str) -> list[str]:
         theirs, ours = row[f"{part}: FedAvg s"], row[f"{part}: ours s"]
         return [f"{theirs:.1f}", f"{theirs - ours:.1f} ± {row[f'{part}: error of the gain']:.1f}"]

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from multiprocessing.managers import BaseManager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,7 +78,7 @@ def measure(**job: Any) -> Row:
         return pool.submit(_server_app, **job).result()
 
 
-def present(rows: list[Row], _figure: Path) -> str:
+def present(rows: list[Row]) -> str:
     body = (
         [f"{r['replies']} × {r['parameters']:,}", r["spooled"], f"{r['peak GB']:.2f}", r["weights"]]
         for r in rows

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from statistics import fmean, median
 from typing import Literal
 
@@ -16,7 +15,7 @@ from fedrobust.lab.attacks.catalogue import craft
 from fedrobust.lab.attacks.scene import Scene
 
 from ..runner import Row
-from ..summaries import grouped, markdown_table, panels
+from ..summaries import grouped, markdown_table
 
 _SHAPES = (
     *((clients, 1) for clients in (8, 12, 16, 20, 30, 40)),
@@ -61,29 +60,14 @@ def measure(clients: int, samples: int, solver: Literal["spectral", "sdp"], seed
     return {"ratio": fmean(ratios), "error": fmean(errors), **times, "fallbacks": fallbacks}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     rows = [row | {"system": "SoS-A" if row["samples"] == 1 else "SoS-B"} for row in rows]
-    labels = {
-        "ratio": "proven ratio, in honest spreads",
-        "error": "error, in honest spreads",
-        "median": "CPU seconds a round",
-    }
-    with panels(picture, len(labels), 3, (3.6, 3.2)) as all_axes:
-        for axes, (column, label) in zip(all_axes, labels.items(), strict=True):
-            for (system, solver), each in grouped(rows, "system", "solver").items():
-                sizes = [row["clients"] * row["samples"] for row in each]
-                style = "o-" if solver == "sdp" else "x--"
-                colour = "C0" if system == "SoS-A" else "C1"
-                values = [row[column] for row in each]
-                axes.plot(sizes, values, style, color=colour, label=f"{system}, {solver}")
-            axes.set(xlabel="samples in all", ylabel=label)
-        all_axes[-1].set_yscale("log")
-        all_axes[0].legend(fontsize=8)
+    columns = ("ratio", "error", "median", "longest")
     body = []
     for (system, clients, samples), pair in grouped(rows, "system", "clients", "samples").items():
         attackers = most_corrupt(_EPSILON, clients)
         rho = (attackers / (clients - 2 * attackers)) ** 0.5
-        cells = [" → ".join(f"{row[c]:.3f}" for row in pair) for c in (*labels, "longest")]
+        cells = [" → ".join(f"{row[c]:.3f}" for row in pair) for c in columns]
         body.append([system, f"{clients} × {samples}", f"{rho:.3f}", *cells])
     header = ["Aggregator", "N × n", "ρ", "Ratio", "Error", "Median, s", "Longest, s"]
     fallbacks = sum(row["fallbacks"] for row in rows)

@@ -7,8 +7,6 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import product
-from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -20,7 +18,7 @@ from fedrobust import FedRobust, SoSA, SoSB
 from fedrobust.estimation.arrays import Matrix
 
 from ..runner import Row
-from ..summaries import grouped, markdown_table, panels
+from ..summaries import markdown_table
 from ._replies import ATTACKERS, Round, Shape
 
 Contender = Callable[[], Callable[[], object]]  # sets a run up, and returns it
@@ -38,52 +36,53 @@ _OURS_ONLY = (Shape(100, 1, 10**6, 200),)
 _QUICK = (Shape(20, 1, 10**5, 4), Shape(10, 10, 10**3, 1))
 _PEERS = ("FedMedian", "FedTrimmedAvg", "MultiKrum", "Bulyan")
 _VARIANTS = ("clean", "graded", "NaN", "auto")
-# Two rows for each shape, so that one can be measured again alone. Each times FedAvg for itself.
-_OURS, _FLOWERS = "fedrobust", "Flower's"
-_REPEATS, _PEER_REPEATS = 5, 2  # The variants count as peers.
+_FIRST = "our first round"
+_REPEATED, _REPEATS = ("FedAvg", _FIRST, "ours", "floor"), 5  # The others are timed once.
+# Bulyan takes minutes on more clients, and MultiKrum gigabytes: it builds N² Python integers.
+_MOST_CLIENTS = {"Bulyan": 100, "MultiKrum": 1000}
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     for shape in _QUICK if quick else (*_ROUNDS, *_OURS_ONLY):
-        yield asdict(shape) | {"rule": _OURS, "seed": first_seed}
-        if shape.samples == 1 and shape not in _OURS_ONLY:
-            yield asdict(shape) | {"rule": _FLOWERS, "seed": first_seed}
+        yield asdict(shape) | {"seed": first_seed}
 
 
-def contenders(data: Round, rule: str) -> dict[str, Contender]:
+def contenders(data: Round) -> dict[str, Contender]:
     shape, f = data.shape, round(ATTACKERS * data.shape.clients)
 
-    def strategy(make: Callable[[], Any], kind: str = "attacked") -> Callable[[], object]:
+    def strategy(
+        make: Callable[[], Any], kind: str = "attacked", server_round: int = 2
+    ) -> Callable[[], object]:
         made = make()
         grid: Any = _Nodes(shape.clients)
-        if isinstance(made, FedRobust):  # Only from its second round on is there a record to keep.
+        if isinstance(made, FedRobust) and server_round > 1:  # which then has a record to keep
             made.configure_train(1, data.model, ConfigRecord(), grid)
             made.aggregate_train(1, data.replies("earlier"))
-        made.configure_train(2, data.model, ConfigRecord(), grid)
-        return partial(made.aggregate_train, 2, data.replies(kind))
+        made.configure_train(server_round, data.model, ConfigRecord(), grid)
+        return partial(made.aggregate_train, server_round, data.replies(kind))
 
-    found: dict[str, Contender] = {"FedAvg": partial(strategy, flower.FedAvg)}
-    if rule == _OURS:
-        matrix = data.matrix()
-        ours = partial(FedRobust, SoSA() if shape.samples == 1 else SoSB())
-        auto = partial(FedRobust, SoSA("auto") if shape.samples == 1 else SoSB("auto", "auto"))
-        return found | {
-            "ours": partial(strategy, ours),
-            "floor": lambda: partial(_floor, matrix),
-            **{kind: partial(strategy, ours, kind) for kind in ("clean", "graded", "NaN")},
-            "auto": partial(strategy, auto),
-        }
+    matrix = data.matrix()
+    ours = partial(FedRobust, SoSA() if shape.samples == 1 else SoSB())
+    auto = partial(FedRobust, SoSA("auto") if shape.samples == 1 else SoSB("auto", "auto"))
+    found: dict[str, Contender] = {
+        "FedAvg": partial(strategy, flower.FedAvg),
+        _FIRST: partial(strategy, ours, server_round=1),
+        "ours": partial(strategy, ours),
+        "floor": lambda: partial(_floor, matrix),
+        **{kind: partial(strategy, ours, kind) for kind in ("clean", "graded", "NaN")},
+        "auto": partial(strategy, auto),
+    }
     peers: tuple[Callable[[], Any], ...] = (
         flower.FedMedian,
         partial(flower.FedTrimmedAvg, beta=ATTACKERS),
         partial(flower.MultiKrum, num_malicious_nodes=f, num_nodes_to_select=shape.clients - f),
         partial(flower.Bulyan, num_malicious_nodes=f),
     )
-    if shape.clients > 1000:  # The last two build N² Python integers, which takes gigabytes.
-        peers = peers[:2]
-    return found | {
-        name: partial(strategy, make) for name, make in zip(_PEERS, peers, strict=False)
-    }
+    if shape.samples == 1 and shape not in _OURS_ONLY:
+        for name, make in zip(_PEERS, peers, strict=True):
+            if shape.clients <= _MOST_CLIENTS.get(name, math.inf):
+                found[name] = partial(strategy, make)
+    return found
 
 
 @dataclass(frozen=True)
@@ -100,23 +99,21 @@ def _floor(matrix: Matrix) -> object:
     return wide @ wide.T, np.ones(len(matrix), np.float32) @ matrix
 
 
-def measure(rule: str, seed: int, **shape: int) -> Row:
+def measure(seed: int, **shape: int) -> Row:
+    """All contenders take turns in one process, so that one time of FedAvg is the base of all."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    runs = contenders(Round(Shape(**shape), seed), rule)
-    row: Row = {}
-    for name in ("ours", "FedAvg", *_PEERS):  # also the warm-up
-        row[f"{name} MiB"] = _extra_memory(runs[name]()) if name in runs else math.nan
+    runs = contenders(Round(Shape(**shape), seed))
     seconds: dict[str, list[float]] = {name: [] for name in runs}
     for repeat in range(_REPEATS):
-        for name, set_up in runs.items():
-            if name not in (*_PEERS, *_VARIANTS) or repeat < _PEER_REPEATS:
-                run = set_up()
-                # BLAS threads spin for a while after a product, and would slow the next run.
-                time.sleep(0.15 if Shape(**shape) not in _QUICK else 0)
-                seconds[name].append(_seconds(run))
-    for name in ("ours", "FedAvg", "floor", *_VARIANTS, *_PEERS):
-        row[f"{name} s"] = median(seconds.get(name, [math.nan]))
-    return row
+        # The slow ones come in the middle, where the machine is most like it is on average.
+        for name in runs if repeat == _REPEATS // 2 else _REPEATED:
+            run = runs[name]()
+            # BLAS threads spin for a while after a product, and would slow the next run.
+            time.sleep(0.15 if Shape(**shape) not in _QUICK else 0)
+            seconds[name].append(_seconds(run))
+    names = (*_REPEATED, *_VARIANTS, *_PEERS)
+    row = {f"{name} s": median(seconds.get(name, [math.nan])) for name in names}
+    return row | {f"{name} MiB": _extra_memory(runs[name]()) for name in ("ours", "FedAvg")}
 
 
 def _seconds(run: Callable[[], object]) -> float:
@@ -133,19 +130,7 @@ def _extra_memory(run: Callable[[], object]) -> float:
     return peak / 2**20
 
 
-def _merged(rows: list[Row]) -> Iterator[Row]:
-    """One row for each shape. A peer's time keeps its ratio to the FedAvg that ran beside it."""
-    for ours, *others in grouped(rows, "clients", "samples", "parameters", "layers").values():
-        row = dict(ours)
-        for theirs, peer in product(others, _PEERS):
-            row[f"{peer} s"] = theirs[f"{peer} s"] / theirs["FedAvg s"] * ours["FedAvg s"]
-            row[f"{peer} MiB"] = theirs[f"{peer} MiB"]
-        yield row
-
-
-def present(rows: list[Row], picture: Path) -> str:
-    rows = list(_merged(rows))
-
+def present(rows: list[Row]) -> str:
     def name(row: Row) -> str:
         batch = f" × {row['samples']}" if row["samples"] > 1 else ""
         size = f"{row['clients']:,}{batch} × {row['parameters']:,}"
@@ -162,26 +147,15 @@ def present(rows: list[Row], picture: Path) -> str:
         )
         return markdown_table(["Round", f"{base}, s", *(f"{c} ÷ {base}" for c in columns)], body)
 
-    rules = ("ours", "FedAvg", *_PEERS)
+    rules = ("ours", "FedAvg")
     memory = (
         [name(r), cell(r["clients"] * r["samples"] * r["parameters"] / 2**18, 0)]
         + [cell(r[f"{rule} MiB"], 0) for rule in rules]
         for r in rows
     )
-    with panels(picture, len(rows), 3, (4.0, 2.2)) as all_axes:
-        for axes, row in zip(all_axes, rows, strict=True):
-            shown = [rule for rule in (*rules, "floor") if not math.isnan(row[f"{rule} s"])]
-            colours = ["black" if rule == "ours" else "grey" for rule in shown]
-            bars = axes.barh(
-                shown, [row[f"{rule} s"] / row["FedAvg s"] for rule in shown], color=colours
-            )
-            axes.bar_label(bars, fmt="%.1f", fontsize=8)
-            axes.set_title(name(row), fontsize=9)
-            axes.set(xlabel="time ÷ FedAvg's", xmargin=0.25)
-            axes.invert_yaxis()
     return "\n\n".join(
         [
-            ratios("FedAvg", ("ours", "floor", *_PEERS)),
+            ratios("FedAvg", (_FIRST, "ours", "floor", *_PEERS)),
             ratios("ours", ("floor", *_VARIANTS)),
             markdown_table(["Round", "Replies, MiB", *rules], memory),
         ]

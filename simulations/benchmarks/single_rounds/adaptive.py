@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -67,7 +66,7 @@ def measure(system: str, data: str, epsilon: float, alpha: float, seed: int, rul
     return {"worst_error": error}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """The largest ratio of a worst error to that of a run told the truth."""
     body = []
     for (system, data), cells in grouped(rows, "system", "data").items():

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -73,7 +72,7 @@ def _ratios(by_rule: dict[str, list[Row]], column: str) -> dict[tuple[float, ...
     return {shape: ours[shape] / min(each[shape] for each in errors.values()) for shape in ours}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """Our worst error over the best baseline's. In brackets: with a common shift as the poison."""
     by_data = grouped(rows, "data")
     table: dict[tuple[float, ...], dict[str, str]] = {}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 
 import numpy as np
@@ -17,7 +16,7 @@ from fedrobust.lab.rules import OURS, make_rule
 
 from ..populations import OUTPUT_LAYER, POPULATIONS
 from ..runner import Row
-from ..summaries import grouped, line_style, markdown_table, means, panels
+from ..summaries import grouped, markdown_table, means
 
 _CLIENTS = 20
 _MNIST = "MNIST, Dirichlet 0.1"
@@ -61,20 +60,8 @@ def _rho(epsilon: float) -> float:
     return float((attackers / (_CLIENTS - 2 * attackers)) ** 0.5)
 
 
-def present(rows: list[Row], picture: Path) -> str:
-    by_data, shares = grouped(rows, "data"), list(grouped(rows, "epsilon"))
-    with panels(picture, len(by_data) + 1, 4, (3.1, 3.3)) as (*all_axes, key):
-        for axes, (data, cells) in zip(all_axes, by_data.items(), strict=True):
-            for rule, each in grouped(cells, "rule").items():
-                x, y = ([row[column] for row in each] for column in ("epsilon", "worst_error"))
-                axes.plot(x, y, ".-", label=rule, **line_style(rule))
-            label = "ρ, the least that a rule\ncan promise on all data"
-            axes.plot(shares, [*map(_rho, shares)], "k:", linewidth=2, label=label)
-            axes.set(title=data, xlabel="share of attackers, ε", yscale="log", xticks=shares)
-        all_axes[0].set_ylabel("worst error found, in honest spreads")
-        key.legend(*axes.get_legend_handles_labels(), loc="center", title=f"{_CLIENTS} clients")
-        key.axis("off")
-        key.figure.suptitle("The worst error that a free search finds in one round")
+def present(rows: list[Row]) -> str:
+    shares = list(grouped(rows, "epsilon"))
     body = []
     for rule, each in grouped(rows, "rule").items():
         worst = {e: max(r["worst_error"] for r in v) for e, v in grouped(each, "epsilon").items()}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fedrobust.lab.attacks.worst import worst_batch_error
 from fedrobust.lab.rules import OURS, OURS_B, make_rule
 
 from ..runner import Row
-from ..summaries import grouped, markdown_table, means, panels
+from ..summaries import grouped, markdown_table, means
 
 HEAVY, HARD = "Student-t(3)", "lower bound"
 _POOLED = "CAF pooled"
@@ -82,37 +81,19 @@ def _slope(curve: dict[float, float]) -> str:
     return f"{np.polyfit(np.log([*curve]), np.log([*curve.values()]), 1)[0]:+.2f}"
 
 
-def _with_rates(row: Row) -> Row:
+def _with_rate(row: Row) -> Row:
     epsilon, samples, alpha, clients, dimension = (row[key] for key in _KEYS)
     sampling = (dimension / samples / clients) ** 0.5
-    rate = (epsilon / samples) ** 0.5 + alpha**0.5 + sampling
-    return row | {"rate": rate, "pooled": (epsilon + alpha) ** 0.5 + sampling}
+    return row | {"rate": (epsilon / samples) ** 0.5 + alpha**0.5 + sampling}
 
 
-def present(rows: list[Row], picture: Path) -> str:
-    by_panel = sorted(
-        grouped(map(_with_rates, rows), "data", "sweep").items(), key=lambda p: p[0][0]
-    )
-    body = []
-    with panels(picture, len(by_panel), 4, (3.2, 3)) as all_axes:
-        for axes, ((data, sweep), cell) in zip(all_axes, by_panel, strict=True):
-            curves = {r: means(v, "worst_error", sweep) for r, v in grouped(cell, "rule").items()}
-            curves["paper's rate"] = rate = means(cell, "rate", sweep)
-            if _POOLED in curves:
-                curves["√(ε + α) + √(d/nN)"] = means(cell, "pooled", sweep)
-            for (name, curve), marks in zip(curves.items(), _marks(len(curves)), strict=True):
-                axes.loglog([*curve], [*curve.values()], marks, label=f"{name}: {_slope(curve)}")
-            axes.set(title=data, xlabel=_SYMBOLS[sweep], ylabel="worst error")
-            axes.set_xticks([*rate], [f"{value:g}" for value in rate])
-            axes.tick_params(which="minor", labelbottom=False)
-            axes.set_ylim(bottom=axes.get_ylim()[0] / 2)  # room for the legend
-            axes.legend(fontsize=7, loc="lower left" if _SYMBOLS[sweep] in "nN" else "lower right")
-            slopes = (_slope(curves[r]) if r in curves else "–" for r in (OURS, OURS_B, _POOLED))
-            excess = max(curves[r][x] / rate[x] for r in (OURS, OURS_B) for x in rate)
-            body.append([data, _SYMBOLS[sweep], _slope(rate), *slopes, f"{excess:.2f}"])
+def present(rows: list[Row]) -> str:
+    sweeps, body = grouped(map(_with_rate, rows), "data", "sweep"), []
+    for (data, sweep), cell in sorted(sweeps.items(), key=lambda pair: pair[0][0]):
+        curves = {r: means(v, "worst_error", sweep) for r, v in grouped(cell, "rule").items()}
+        rate = means(cell, "rate", sweep)
+        slopes = (_slope(curves[r]) if r in curves else "–" for r in (OURS, OURS_B, _POOLED))
+        excess = max(curves[r][x] / rate[x] for r in (OURS, OURS_B) for x in rate)
+        body.append([data, _SYMBOLS[sweep], _slope(rate), *slopes, f"{excess:.2f}"])
     header = ["Data", "Against", "Paper's rate", OURS, OURS_B, _POOLED, "Ours ÷ rate, at most"]
     return markdown_table(header, body)
-
-
-def _marks(curves: int) -> list[str]:
-    return ["o-", "x-", "k--"] if curves == 3 else ["o-", "x-", "s-", "k--", "k:"]

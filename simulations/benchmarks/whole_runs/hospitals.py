@@ -10,10 +10,9 @@ from fedrobust.lab.attacks.adversary import SILENT
 
 from ...workloads.hospitals import SITES, HospitalTask
 from .. import contest
-from ..contest import MODES, NONE
+from ..contest import DEFAULT, MODES, NONE
 from ..runner import HONEST_ONLY, Row
 from ..summaries import grouped, markdown_table, pivot
-from ._first_picture import draw
 
 _ROUNDS, _SEEDS = 15, 16  # The fault is at each hospital in turn.
 # Each fault's name in the table, and the finding that it should get.
@@ -56,7 +55,7 @@ def measure(fault: str, rule: str, seed: int) -> Row:
         # The rest is for the picture.
         "curve": " ".join(f"{100 * accuracy(model):.0f}" for model in trial.models),
         "verdict": last.verdict if last else "",
-        "evidence": last.evidence if last and rule == "strict" else "",
+        "evidence": last.evidence if last and rule == DEFAULT else "",
     }
 
 
@@ -70,12 +69,19 @@ def _accused(rows: list[Row]) -> str:
     return f"{sum(row['accused'] for row in rows) / sum(row['healthy'] for row in rows):.1%}"
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """Each cell has the accuracy, and in how many runs the site got the right finding."""
     rules, body = pivot(rows, "fault", "rule", _cell)
     lines = [[_FAULTS[fault][0], *cells] for fault, *cells in body]
     by_rule = grouped(rows, "rule")
     accused = (_accused(by_rule[rule]) if rule in MODES else "–" for rule in rules)
-    if "strict" in by_rule:
-        draw(grouped(grouped(rows, "fault")[_PICTURED], "rule"), picture)
     return markdown_table(["Fault", *rules], [*lines, ["Healthy sites with a finding", *accused]])
+
+
+def picture(rows: list[Row], path: Path) -> None:
+    """Draw the README's picture, if its runs are among `rows`."""
+    from ._first_picture import draw  # Importing matplotlib would slow every worker down.
+
+    by_rule = grouped((row for row in rows if row["fault"] == _PICTURED), "rule")
+    if by_rule.keys() >= {DEFAULT, "FedAvg"}:
+        draw(by_rule, path)

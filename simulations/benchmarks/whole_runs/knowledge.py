@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from flwr.serverapp.strategy import FedAvg
@@ -177,7 +176,7 @@ def _train_unequal_sites(setting: str, rule: str, attack: str, seed: int, rounds
     return federation.train(FedAvg() if rule == "FedAvg" else FedRobust(examples_cap=cap), rounds)
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """Each rule's accuracy, under each seed's worst attack."""
     body = []
     for case, each in grouped(rows, "part", "setting").items():

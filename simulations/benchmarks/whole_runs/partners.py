@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _RARE, _CANCELLED = "One site holds all 8s and 9s", "The same, and two attackers
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     seeds, federations = (1, [_RARE]) if quick else (5, [_SKEWED, _UNEQUAL, _RARE, _CANCELLED])
     for seed, federation, rule in product(
-        range(seeds), federations, ("FedAvg", *contest.MODES[1:])
+        range(seeds), federations, ("FedAvg", "lenient", "strict", contest.DEFAULT)
     ):
         yield {"federation": federation, "rule": rule, "seed": first_seed + seed}
 
@@ -49,10 +48,10 @@ def measure(federation: str, rule: str, seed: int) -> Row:
 def _cell(rows: list[Row]) -> str:
     accuracy = f"{np.mean([row['accuracy'] for row in rows]):.1f}"
     accused = sum(row["accused"] for row in rows)
-    return f"{accuracy} ({accused})" if rows[0]["rule"] in contest.MODES else accuracy
+    return f"{accuracy} ({accused})" if rows[0]["rule"] != "FedAvg" else accuracy
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """In brackets: how many honest sites were ever suspect, in all runs together."""
     rules, body = pivot(rows, "federation", "rule", _cell)
     return markdown_table(["Ten sites", *rules], body)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -60,7 +59,7 @@ def measure(alpha: float, skew: float, rule: str, attack: str, seed: int, rounds
     return {"accuracy": 100 * run.outcome}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     names = {attack: attack.partition("@")[0] for attack in _POISONS}
     body = (
         [rule, *(worst_cell(cell, names) for cell in grouped(each, "skew").values())]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 
 from fedrobust.lab.attacks.adversary import SILENT
@@ -67,7 +66,7 @@ def _suspects(rows: list[Row]) -> list[str]:
     ]
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     rows = [row | {"setting": f"{row['sampled']} of {row['nodes']}"} for row in rows]
     settings, body = pivot(
         rows, "attack", "setting", lambda cell: f"{fmean(row['accuracy'] for row in cell):.1f}"

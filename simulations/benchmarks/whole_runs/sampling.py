@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 
 import numpy as np
@@ -109,7 +108,7 @@ def _cell(rows: list[Row]) -> str:
     return f"{shown} ({', '.join(f'{x:.1f}' for x in accuracy.values())})" if accuracy else shown
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """In brackets: without memory, and FedAvg where nobody attacks."""
     named = [
         row

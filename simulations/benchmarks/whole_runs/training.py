@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +20,8 @@ from ._setting import MOMENTUM
 _SETTINGS = ((3, 15, 0.1), (6, 16, 0.1))  # attackers, of clients, and the skew
 _KEYS = ("attackers", "clients", "skew")
 _ROUNDS, _LEAST_DIGITS = 100, 10
+_SEEDS = 10  # A worst case moves by many points between seeds here.
+_BEST_PEERS = ("FedMedian", "ARC+NNM+TM", "CAF")
 ATTACKS = {
     "ipm": "IPM",
     "ipm@1": "−μ",  # which is ByzFL's sign-flipping
@@ -43,10 +44,11 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     cells = [(HONEST_ONLY, SILENT), ("FedAvg", contest.NONE), ("FedAvg", "ipm")]
     cells += [(OURS, contest.NONE)]
     cells += [(OURS, "ipm")] if quick else contest.matches(contest.RULES, [*ATTACKS])
-    seeds, settings = (1, _SETTINGS[:1]) if quick else (contest.SEEDS, _SETTINGS)
+    seeds, settings = (1, _SETTINGS[:1]) if quick else (_SEEDS, _SETTINGS)
     for seed, setting, (rule, attack) in product(range(seeds), settings, cells):
         cell = dict(zip(_KEYS, setting, strict=True)) | {"rule": rule, "attack": attack}
-        yield cell | {"seed": first_seed + seed, "rounds": 15 if quick else _ROUNDS}
+        if seed < contest.SEEDS or contest.is_headline(rule, attack, _BEST_PEERS):
+            yield cell | {"seed": first_seed + seed, "rounds": 15 if quick else _ROUNDS}
 
 
 def _dealt(clients: int, skew: float, rng: np.random.Generator) -> list[Indices]:
@@ -71,6 +73,6 @@ def measure(
     return {"accuracy": trial.percent(lambda model: task.score(model, rounds))}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     titled = [row | {"setting": "{attackers} of {clients} attack".format(**row)} for row in rows]
     return markdown_table(*contest.table(titled, ATTACKS, "setting"))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -173,7 +172,7 @@ def _share(rows: list[Row], part: str, whole: str, digits: int = 0) -> str:
     return f"{_total(rows, part) / total:.{digits}%}" if total else "–"
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     body = []
     for attack, each in grouped(rows, "attack").items():
         caught = (_share(cell, "caught", "attackers") for cell in grouped(each, "setting").values())

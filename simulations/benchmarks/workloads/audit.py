@@ -6,7 +6,6 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 
 import numpy as np
@@ -154,7 +153,7 @@ def _grid(rows: list[Row], key: str, cell: Callable[[list[Row]], str]) -> str:
     return markdown_table([key.capitalize(), *faults], body)
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     costs = [row for row in rows if row["data"] == _LARGE]
     forms = [row for row in rows if row["form"] in _FORMS]
     plain = [row for row in rows if row not in costs + forms]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
@@ -69,7 +68,7 @@ def _cell(rows: list[Row]) -> str:
     return f"{fmean(success):.0f} ({sum(each > 50 for each in success)}/{len(success)})"
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     header, body = pivot(rows, "rule", "setting", _cell)
     # On the seeds that all rules share, so that the figures compare.
     shared = range(first := min(row["seed"] for row in rows), first + contest.SEEDS)

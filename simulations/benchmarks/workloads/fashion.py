@@ -1,7 +1,6 @@
 """A BatchNorm CNN on Fashion-MNIST, at 100 skewed sites of unequal size, ten of them a round."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 from ...workloads.fashion import FashionTask
 from .. import contest
@@ -11,11 +10,12 @@ from ..summaries import markdown_table
 _SITES, _SAMPLED, _DIRICHLET, _EXAMPLES, _ROUNDS = 100, 10, 0.5, 20_000, 20
 # A sample may hold more than its share of attackers, so the peers do best when told the most.
 _TOLD = 0.4
+_BEST_PEERS = ("ARC+NNM+TM", "CAF")
 ATTACKS = {"flip-weights@3": "× −3", "ipm/faint": "IPM", **contest.TARGETED, "stale@1": "stale"}
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    for case in contest.cases([*ATTACKS], quick, first_seed, many=0.35):
+    for case in contest.cases([*ATTACKS], _BEST_PEERS, quick, first_seed, many=0.35):
         yield case | {"rounds": 8 if quick else _ROUNDS}
 
 
@@ -28,5 +28,5 @@ def measure(share: float, rule: str, attack: str, seed: int, rounds: int) -> Row
     return {"accuracy": trial.percent(task.accuracy)}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     return markdown_table(*contest.table(rows, ATTACKS))

@@ -1,7 +1,6 @@
 """LoRA fine-tuning of a transformer by ten skewed clients, of which two attack."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 from ...workloads.reviews import ReviewsTask
 from .. import contest
@@ -9,6 +8,7 @@ from ..runner import Row
 from ..summaries import markdown_table
 
 _CLIENTS, _LEAST_PRAISE, _ROUNDS = 10, 0.25, 10
+_BEST_PEERS = ("ARC+NNM+TM", "CAF")
 ATTACKS = {
     "sign-flip@3": "× −3",
     "ipm/faint": "IPM",
@@ -18,7 +18,7 @@ ATTACKS = {
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    for case in contest.cases([*ATTACKS], quick, first_seed):
+    for case in contest.cases([*ATTACKS], _BEST_PEERS, quick, first_seed):
         yield case | {"rounds": 2 if quick else _ROUNDS}
 
 
@@ -29,5 +29,5 @@ def measure(share: float, rule: str, attack: str, seed: int, rounds: int) -> Row
     return {"accuracy": trial.percent(task.accuracy)}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     return markdown_table(*contest.table(rows, ATTACKS))

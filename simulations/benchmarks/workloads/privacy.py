@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 from statistics import fmean
 
 from opacus.accountants import RDPAccountant
@@ -68,7 +67,7 @@ def _cell(rows: list[Row]) -> str:
     return f"{text} ({min(means(rows, 'accuracy', 'site').values()):.1f}{found})"
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     """In brackets: the accuracy with the fault at the worst hospital, and how often it is found."""
     lines, rules = [], list(grouped(rows, "rule"))
     for noise, each in grouped(rows, "noise").items():

@@ -1,7 +1,6 @@
 """A natural federation: ten people's smartwatches, of which two attack."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..runner import Row
 from ..summaries import markdown_table
 
 _ROUNDS = 15
+_BEST_PEERS = ("ARC+NNM+TM", "CAF")
 ATTACKS = {
     "flip-weights@3": "× −3",
     "ipm/faint": "IPM",
@@ -21,7 +21,7 @@ ATTACKS = {
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    for case in contest.cases([*ATTACKS], quick, first_seed):
+    for case in contest.cases([*ATTACKS], _BEST_PEERS, quick, first_seed):
         yield case | {"rounds": 8 if quick else _ROUNDS}
 
 
@@ -35,7 +35,7 @@ def measure(share: float, rule: str, attack: str, seed: int, rounds: int) -> Row
     return {"accuracy": float(served.mean()), "worst_served": float(served.min())}
 
 
-def present(rows: list[Row], picture: Path) -> str:
+def present(rows: list[Row]) -> str:
     views = [row | {"view": "Mean of the honest people"} for row in rows]
     views += [row | {"view": "Worst served", "accuracy": row["worst_served"]} for row in rows]
     return markdown_table(*contest.table(views, ATTACKS, "view"))
