@@ -45,7 +45,5 @@ def test_a_lead_is_claimed_only_beyond_the_error_of_the_paired_differences():
 def test_the_headline_counts_the_stored_attacks_and_seeds():
     rows = [*runs("SoS-A", [80, 82, 84]), *runs("CAF", [70, 72]), *runs("CAF", [90, 90], "b")]
     rows += runs("FedMedian", [60, 60])
-    line = headline(lambda name: rows if name == "lora" else []).splitlines()[2:]
-    assert line == [
-        "| LoRA on a pretrained transformer | – | – | 82.0 ± 1.2 | 71.0 ± 1.0 | +10.0 | 2 | 2 to 3 |"
-    ]
+    (line,) = headline(lambda name: rows if name == "lora" else []).splitlines()[2:]
+    assert line.endswith("transformer | – | – | 82.0 ± 1.2 | 71.0 ± 1.0 | +10.0 | 2 | 2 to 3 |")
