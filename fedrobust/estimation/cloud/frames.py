@@ -1,23 +1,24 @@
-"""Choose the pivot and scale in which products are taken.
+"""Choose the *frame* in which products are taken: a point to subtract, the *pivot*, and a scale.
 
-Models are far larger than their differences, so a pivot among the honest rows must come off
-first. The coordinate-wise median is always good enough, but costs more than the rest of a large
-round. Large tables try cheap guesses first, and the caller checks each one.
+Models are far larger than their differences, so a point among the honest rows must come off first.
+The coordinate-wise median is always good enough, but costs more than the rest of a large round.
+Large tables try cheap guesses first, and the caller checks each one.
 """
 
 import math
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector, smallest
 from fedrobust.estimation.budget import most_corrupt
 from fedrobust.estimation.cloud.covariance import CACHED_VALUES, EXACT_COORDINATES
-from fedrobust.estimation.cloud.passes import Frame
-from fedrobust.estimation.cloud.table import SMALL_TABLE, Block, NoUsableRows, Table
+from fedrobust.estimation.cloud.table import SMALL_TABLE, Block, Table
 
 _PILOT_COLUMNS = 128  # columns by which a row is guessed to be central
+_CACHED_COLUMNS = CACHED_VALUES // 8  # leaves room for three rows, the pivot and temporaries
 _GUESSES = 2  # Each costs a pass over the data, and the exact median costs about ten.
 # Entries of this size leave room in float32 for the squares of their smallest differences, and of
 # replies that are far too long to matter.
@@ -27,15 +28,55 @@ _SINGLE_RANGE = (1e-10, 1e8)
 _LEAST_LEAD = 2.5e-5
 
 
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates in which the honest rows are of moderate size: (row − pivot) · scale."""
+
+    pivot: Vector  # whose type is that of the products
+    scale: float  # a power of two, so that it is exact
+    magnitudes: Vector  # for each layer, the root mean square of pivot · scale
+
+    @classmethod
+    def at(cls, table: Table, pivot: Vector, scale: float = 1.0) -> "Frame":
+        squares = np.zeros(len(table.layers))
+        for block in table.blocks(_CACHED_COLUMNS):
+            values = np.multiply(pivot[block.columns], scale, dtype=np.float64)
+            squares[block.layer] += np.einsum("i,i", values, values)
+        return cls(pivot, scale, np.sqrt(squares / np.maximum(table.widths, 1)))
+
+    @property
+    def fits_single(self) -> bool:
+        """Whether float32 products resolve every layer, since all share the one scale."""
+        sizes, (low, high) = self.magnitudes, _SINGLE_RANGE
+        return len(sizes) == 1 or bool(((sizes == 0) | ((low < sizes) & (sizes < high))).all())
+
+    def enter(self, table: Table, block: Block, out: Matrix) -> None:
+        """Write one block of the table, in this frame, to the first rows of `out`."""
+        pivot, start = self.pivot[block.columns], 0
+        for client in table.clients:
+            values = client[block.layer][:, block.in_layer]
+            target = out[start : (start := start + len(values))]
+            if self.scale < 1:  # Shrink first: the difference itself could overflow.
+                np.subtract(values * np.float64(self.scale), pivot * self.scale, target)
+            else:
+                np.subtract(values, pivot, target)
+        if self.scale > 1:
+            out *= self.scale
+
+    def leave(self, point: Vector, columns: slice = slice(None)) -> Vector:
+        """The model's own coordinates of a point in this frame."""
+        if self.scale < 1:  # By halves: the offset could overflow, and a scaled pivot underflow.
+            return 2 * (self.pivot[columns] / 2 + point / (2 * self.scale))
+        return self.pivot[columns] + point / self.scale
+
+
 def precision(table: Table, epsilon: float) -> type[np.floating]:
     """The type in which products are taken: float32 where it pays and the proof can bear it."""
     clients = len(table)
     lead = clients - 2 * most_corrupt(epsilon, clients)  # of the honest over the attackers
     is_delicate = clients <= EXACT_COORDINATES and lead < _LEAST_LEAD * clients**2
-    is_large = table.rows * table.dimension > SMALL_TABLE
-    return (
-        np.float32 if is_large and table.is_single_precision() and not is_delicate else np.float64
-    )
+    pays = table.rows * table.dimension > SMALL_TABLE and table.is_single_precision()
+    return np.float32 if pays and not is_delicate else np.float64
 
 
 def guessed_frames(table: Table, dtype: type[np.floating]) -> Iterator[Frame]:
@@ -45,7 +86,7 @@ def guessed_frames(table: Table, dtype: type[np.floating]) -> Iterator[Frame]:
     layer = int(np.argmax(table.widths))
     stride = max(table.widths[layer] // _PILOT_COLUMNS, 1)
     pilot = np.array([each[layer][-1, ::stride] for each in table.clients], dtype=np.float64)
-    median = _lower_median(pilot)
+    median = lower_median(pilot)
     distances = np.abs(pilot - median).sum(axis=1)
     central = np.argsort(distances, kind="stable")[: len(table) // 2 + 1]
     # The seed comes from the data, so the choice is repeatable but attackers cannot plan for it.
@@ -53,96 +94,48 @@ def guessed_frames(table: Table, dtype: type[np.floating]) -> Iterator[Frame]:
     seed = zlib.crc32((pilot[central] > median).tobytes())
     shuffled = np.random.default_rng(seed).permutation(central)
     for trio in np.resize(shuffled, (_GUESSES, 3)):
-        frame = Frame(_median_of_three(table, trio, dtype))
-        if frame.pivot.dtype == np.float64 or _layers_fit_single(table, frame):
+        pivot = np.empty(table.dimension, dtype)
+        for block in table.blocks(_CACHED_COLUMNS):
+            a, b, c = (table.clients[client][block.layer][-1, block.in_layer] for client in trio)
+            np.fmax(np.fmin(a, b), np.fmin(np.fmax(a, b), c), out=pivot[block.columns])
+        frame = Frame.at(table, pivot)
+        if dtype is np.float64 or frame.fits_single:
             yield frame
 
 
-def _median_of_three(table: Table, trio: Indices, dtype: type[np.floating]) -> Vector:
-    pivot = np.empty(table.dimension, dtype=dtype)
-    for block in table.blocks(CACHED_VALUES // 8):  # three rows, the pivot and temporaries
-        for piece in block.pieces:
-            a, b, c = (table.clients[client][piece.layer][-1, piece.source] for client in trio)
-            out = pivot[block.columns][piece.target]
-            np.fmax(np.fmin(a, b), np.fmin(np.fmax(a, b), c), out=out)
-    return pivot
+def exact_frames(
+    table: Table, finite: Mask, usable: Mask, kept: Indices, needed: int, dtype: type[np.floating]
+) -> Iterator[Frame]:
+    """About the median of the usable batches' medians. Client i needs `kept[i]` `finite` rows.
 
-
-def exact_frame(table: Table, finite: Mask, kept: Indices, dtype: type[np.floating]) -> Frame:
-    """The median of the batches' medians, and the scale of a typical distance from it.
-
-    `finite` marks the finite rows; client i counts if it has `kept[i]` of them.
+    The first frame has the scale of a typical distance. In the second the `needed` nearest clients
+    have moderate norms, however far they are.
     """
-    clients = np.flatnonzero(np.add.reduceat(finite, table.starts) >= kept)
-    if not len(clients):
-        raise NoUsableRows(dict.fromkeys(range(len(table)), "holds non-finite values"))
-    pivot = np.empty(table.dimension)
-    reach = np.zeros(table.rows)
-    for block in table.blocks(max(CACHED_VALUES // table.rows, 16)):
-        values = _read(table, block)
+    pivot, reach = np.empty(table.dimension), np.zeros(table.rows)
+    batches = [slice(*ends) for ends in np.c_[table.starts, table.starts + table.sizes][usable]]
+    width = max(CACHED_VALUES // table.rows, 16)
+    for start in range(0, table.dimension, width):
+        values = table.read(start, start + width)
         values[~finite] = np.nan
-        typical = values
         if table.rows > len(table):
-            batches = np.split(values, table.starts[1:])
-            masks = np.split(finite, table.starts[1:])
-            typical = np.zeros((len(table), block.width))
-            typical[clients] = [_lower_median(batches[i][masks[i]]) for i in clients]
-        pivot[block.columns] = median = _lower_median(typical[clients])
+            typical = np.array([lower_median(values[rows][finite[rows]]) for rows in batches])
+        else:
+            typical = values[usable]
+        pivot[start : start + width] = median = lower_median(typical)
         reach = np.maximum(reach, np.abs(values / 2 - median / 2).max(axis=1))
     # Where most rows sit exactly on the pivot, the nearest other row sets the scale.
-    by_client = np.sort(smallest(reach, table.sizes, kept)[clients])
-    others = reach[reach > 0]
-    unit = by_client[len(clients) // 2] or (others.min() if len(others) else 1.0)
-    scale = math.ldexp(1.0, int(np.clip(-math.frexp(unit)[1], -1020, 1020)))
-    frame = Frame(pivot, scale)
-    fits_single = 2**-100 < scale < 2**100 and _layers_fit_single(table, frame)
-    return Frame(pivot.astype(dtype), scale) if fits_single else frame
+    by_client, others = np.sort(smallest(reach, table.sizes, kept)[usable]), reach[reach > 0]
+    unit = by_client[len(by_client) // 2] or (others.min() if len(others) else 1.0)
+    frame = Frame.at(table, pivot, _scale_for(unit))
+    fits_single = 2**-100 < frame.scale < 2**100 and frame.fits_single
+    yield replace(frame, pivot=pivot.astype(dtype)) if fits_single else frame
+    yield Frame.at(table, pivot, _scale_for(max(by_client[needed - 1], unit)))
 
 
-def zoomed_out(table: Table, frame: Frame, finite: Mask, kept: Indices, needed: int) -> Frame:
-    """A frame in which the `needed` nearest clients have moderate norms, however large they are."""
-    sizes = np.concatenate(
-        [
-            np.max([np.abs(layer, dtype=np.float64).max(axis=1, initial=0) for layer in each], 0)
-            for each in table.clients
-        ]
-    )
-    sizes[~finite] = np.inf
-    unit = max(np.sort(smallest(sizes, table.sizes, kept))[needed - 1], 2 / frame.scale)
-    return Frame(frame.pivot.astype(np.float64), 2.0 ** -min(np.frexp(unit)[1].item(), 1020))
+def _scale_for(unit: float) -> float:
+    return 2.0 ** int(np.clip(-math.frexp(unit)[1], -1020, 1020))
 
 
-def magnitudes(table: Table, frame: Frame) -> Vector:
-    """The root mean square of the pivot's entries in each layer, in the frame's units."""
-    sizes = np.zeros(len(table.layers))
-    for block in table.blocks(CACHED_VALUES):
-        for piece in block.pieces:
-            values = frame.pivot[block.columns][piece.target]
-            total = float(values @ values) if frame.scale == 1 else 0.0
-            if not _SINGLE_RANGE[0] ** 2 < total < math.inf:  # The squares may be out of range.
-                total = np.square(values * np.float64(frame.scale), dtype=np.float64).sum()
-            sizes[piece.layer] += total
-    return np.asarray(np.sqrt(sizes / np.maximum(table.widths, 1)))
-
-
-def _layers_fit_single(table: Table, frame: Frame) -> bool:
-    """Whether float32 products resolve every layer, since all share the frame's one scale."""
-    if len(table.layers) == 1:
-        return True
-    sizes, (low, high) = magnitudes(table, frame), _SINGLE_RANGE
-    return bool(((sizes == 0) | ((low < sizes) & (sizes < high))).all())
-
-
-def _read(table: Table, block: Block) -> Matrix:
-    return np.hstack(
-        [
-            np.vstack([each[piece.layer][:, piece.source] for each in table.clients])
-            for piece in block.pieces
-        ],
-        dtype=np.float64,
-    )
-
-
-def _lower_median(rows: Matrix) -> Vector:
-    # One of the values, not the mean of two, which could overflow.
-    return np.asarray(np.sort(rows, axis=0)[(len(rows) - 1) // 2])
+def lower_median(values: Matrix) -> Vector:
+    """Along the first axis. One of the values, not the mean of two, which could overflow."""
+    return np.asarray(np.sort(values, axis=0)[(len(values) - 1) // 2])

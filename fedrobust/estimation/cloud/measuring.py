@@ -1,8 +1,4 @@
-"""The pass over the data: inner products in the judged units and in the model's own, and the gaps.
-
-Layers are read one at a time. Most give their own unit, and are added to both sums at once. Those
-that borrow a unit (see below) are read again at the end, if any client moved them.
-"""
+"""The first pass over the data: inner products, and each client's distance from each landmark."""
 
 import math
 from dataclasses import dataclass
@@ -10,18 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Mask, Matrix, Vector, group_medians
-from fedrobust.estimation.budget import most_corrupt
+from fedrobust.estimation.arrays import Mask, Matrix, Vector, group_medians, squared_norms
 from fedrobust.estimation.cloud.covariance import CACHED_VALUES, EXACT_COORDINATES
-from fedrobust.estimation.cloud.frames import magnitudes
+from fedrobust.estimation.cloud.frames import Frame, lower_median
 from fedrobust.estimation.cloud.middle import Products, distances_from_middle, majority_bound
-from fedrobust.estimation.cloud.passes import Frame, layer_grams, rows_in_frame
+from fedrobust.estimation.cloud.passes import layer_grams
 from fedrobust.estimation.cloud.table import Table
+from fedrobust.estimation.cloud.units import Units
 
-# In median distances from the middle. Products about a pivot that far off lose four of float32's
-# seven digits, which still leaves enough to find a layer's unit.
-_LAYER_OFF_PIVOT = 100.0
-
+# How far a guessed pivot may be from most clients, in their median distances from the middle. The
+# first costs two of float32's seven digits. The second costs four, which is enough to find a unit.
+_OFF_PIVOT, _LAYER_OFF_PIVOT = 10.0, 100.0
 # ‖x‖² + ‖y‖² − 2⟨x, y⟩ keeps three digits in float32 down to this share of its first two terms.
 _CANCELLED = 1e-3
 
@@ -32,7 +27,7 @@ class Source:
 
     table: Table
     trusted: Table | None = None
-    landmarks: Table | None = None
+    landmarks: Table | None = None  # such as the global model: rows to measure distances from
     smallest_batch: int = 1  # before batches were replaced by their means, if they were
 
     @cached_property
@@ -41,149 +36,109 @@ class Source:
         return Table(self.table.clients + own) if own else self.table
 
     @property
-    def landmark_count(self) -> int:
-        return self.landmarks.rows if self.landmarks else 0
-
-    @property
     def suits_gram(self) -> bool:
         """Whether the Gram matrix is small, or much smaller than the data."""
         rows, dimension = self.table.rows, self.table.dimension
         return rows < dimension and (rows <= EXACT_COORDINATES or 8 * rows <= dimension)
 
 
-@dataclass(frozen=True)
-class Measured:
-    """What a pass found, in one frame. Rows come in the order of `Source.joined`."""
+class Measurement:
+    """One pass in one frame. Rows come in the order of `Source.joined`.
 
-    judged: Products
-    raw_gram: Matrix | None  # only if `judged` is a Gram matrix, and in other units
-    raw_lengths: Vector
-    factors: Vector  # per layer, from the frame's units to the judged ones
-    gaps: Matrix
-    is_pivot_near: bool  # whether the frame's pivot was near enough to find each layer's unit
-
-
-def measure(source: Source, frame: Frame, usable: Mask, epsilon: float, by_layer: bool) -> Measured:
-    """With `by_layer`, the usable clients set each layer's unit. Otherwise all factors are 1."""
-    layers = _Layers(source, frame, usable, epsilon, by_layer)
-    return _as_gram(layers) if source.suits_gram else _as_rows(layers)
-
-
-class _Layers:
-    """Collects what each layer says, as its products come by."""
+    With `by_layer`, the usable clients set each layer's unit. Otherwise all `factors` are 1.
+    """
 
     def __init__(
         self, source: Source, frame: Frame, usable: Mask, epsilon: float, by_layer: bool
     ) -> None:
-        self.source, self.frame, self.by_layer = source, frame, by_layer
-        self._usable, table = usable, source.table
-        self._honest = int(usable.sum()) - most_corrupt(epsilon, int(usable.sum()))
-        self._magnitudes = magnitudes(table, frame) if by_layer else np.empty(0)
-        self.sizes: dict[int, LayerSizes] = {}
-        self.raw_lengths = np.zeros(source.joined.rows)
-        self.gaps = np.zeros((source.landmark_count, len(table), len(table.layers)))
-        self.is_pivot_near = True
+        self.source, self.frame, self._usable, table = source, frame, usable, source.table
+        self._units = Units(table, frame.magnitudes, usable, epsilon) if by_layer else None
+        self._is_pivot_near_in_layers = True
+        self.factors = np.ones(len(table.layers))  # from the frame's units to the judged ones
+        self.raw_lengths = np.zeros(source.joined.rows)  # squared, in the frame's units
+        self.raw_gram: Matrix | None = None
+        marks = source.landmarks.rows if source.landmarks else 0
+        self.gaps = np.zeros((marks, len(table), len(table.layers)))
+        self.judged = self._as_gram() if source.suits_gram else self._as_rows()
+        self.judged.discard(np.isinf(self.raw_lengths))
 
-    def note(self, layer: int, products: Products) -> None:
+    def is_pivot_good(self, usable: Mask) -> bool:
+        """Whether it is near enough to the clients for rounding not to hide their differences."""
+        squares = distances_from_middle(self.judged, self.source.table.sizes, usable)
+        is_near = self._is_pivot_near(self.judged, squares, usable, _OFF_PIVOT)
+        return is_near and self._is_pivot_near_in_layers
+
+    def _is_pivot_near(self, rows: Products, squares: Vector, usable: Mask, limit: float) -> bool:
+        table, median = self.source.table, majority_bound(squares, usable)
+        lengths = group_medians(rows.lengths[: table.rows], table.sizes)
+        return majority_bound(lengths, usable) <= limit**2 * median < math.inf
+
+    def _note(self, layer: int, products: Products) -> float | None:
+        """Take in one layer. Returns its factor, if that does not depend on the other layers."""
         table, landmarks = self.source.table, self.source.landmarks
         self.raw_lengths += products.lengths
         if landmarks:
-            self.gaps[..., layer] = layer_gaps(table, landmarks, layer, products, self.frame.scale)
-        if self.by_layer:
-            self.is_pivot_near &= self._size_up(layer, products)
-
-    def _size_up(self, layer: int, products: Products) -> bool:
-        table = self.source.table
+            self.gaps[..., layer] = _gaps(table, landmarks, layer, products, self.frame.scale)
+        if self._units is None:
+            return None
         squares = distances_from_middle(products, table.sizes, self._usable)
-        median = majority_bound(squares, self._usable)
-        entries = max(table.widths[layer], 1)
-        self.sizes[layer] = LayerSizes(
-            float(self._magnitudes[layer]),
-            math.sqrt(median / entries),
-            math.sqrt(np.sort(squares)[self._honest - 1] / entries),
-        )
-        return is_pivot_near(products, table, self._usable, median, _LAYER_OFF_PIVOT)
+        is_near = self._is_pivot_near(products, squares, self._usable, _LAYER_OFF_PIVOT)
+        self._is_pivot_near_in_layers &= is_near
+        return self._units.learn(layer, squares)
 
-    def factors(self) -> Vector:
-        widths = self.source.table.widths
-        if not self.by_layer:
-            return np.ones(len(widths))
-        return layer_weights(widths) / layer_units([self.sizes[at] for at in range(len(widths))])
+    def _as_rows(self) -> Products:
+        """A copy of the rows, for tables whose Gram matrix would be no smaller."""
+        joined = self.source.joined
+        rows = np.empty((joined.rows, joined.dimension), self.frame.pivot.dtype)
+        for block in joined.blocks(joined.dimension):  # one for each layer
+            self.frame.enter(joined, block, rows[:, block.columns])
+            self._note(block.layer, Products.of(rows[:, block.columns], is_gram=False))
+        if self._units is None:
+            return Products(rows, self.raw_lengths.copy(), is_gram=False)
+        self.factors = self._units.factors()
+        for columns, factor in zip(joined.layers, self.factors, strict=True):
+            rows[:, columns] *= factor
+        return Products.of(rows, is_gram=False)
 
-    def result(self, judged: Products, raw_gram: Matrix | None, factors: Vector) -> Measured:
-        judged.discard(np.isinf(self.raw_lengths))
-        return Measured(judged, raw_gram, self.raw_lengths, factors, self.gaps, self.is_pivot_near)
-
-
-def is_pivot_near(
-    products: Products, table: Table, usable: Mask, median: float, limit: float
-) -> bool:
-    """Whether most clients lie within `limit` · √`median` of the frame's pivot."""
-    lengths = group_medians(products.lengths[: table.rows], table.sizes)
-    return majority_bound(lengths, usable) <= limit**2 * median < math.inf
-
-
-def _as_rows(layers: _Layers) -> Measured:
-    rows, columns = rows_in_frame(layers.source.joined, layers.frame), layers.source.table.layers
-    for layer, run in enumerate(columns):
-        layers.note(layer, Products.of(rows[:, run], is_gram=False))
-    factors = layers.factors()
-    if not layers.by_layer:
-        return layers.result(Products(rows, layers.raw_lengths.copy(), False), None, factors)
-    for run, factor in zip(columns, factors, strict=True):
-        rows[:, run] *= factor
-    return layers.result(Products.of(rows, is_gram=False), None, factors)
-
-
-def _as_gram(layers: _Layers) -> Measured:
-    table, joined = layers.source.table, layers.source.joined
-    everyone, widths = np.arange(len(joined)), table.widths
-    raw = np.zeros((joined.rows, joined.rows))
-    judged = np.zeros_like(raw) if layers.by_layer else raw
-    weights = layer_weights(widths)
-    moved: list[int] = []
-    untouched: list[int] = []
-    for layer, gram in layer_grams(joined, layers.frame, range(len(widths)), everyone):
-        layers.note(layer, Products.of(gram, is_gram=True))
-        raw += gram
-        if not layers.by_layer:
-            continue
-        if layers.sizes[layer].stands_alone:
-            gram *= (weights[layer] / layers.sizes[layer].deviation) ** 2
-            judged += gram
-        elif gram.any():
-            (moved if gram[: table.rows].any() else untouched).append(layer)
-
-    factors = layers.factors()
-    # In a layer where all clients agree, such as a frozen one, only the server's rows are read.
-    for late, first in ((moved, 0), (untouched, len(table))):
-        if late:
-            start = joined.starts[first]
-            for layer, gram in layer_grams(joined, layers.frame, late, everyone[first:]):
-                judged[start:, start:] += factors[layer] ** 2 * Products.of(gram, True).matrix
-    return layers.result(Products.of(judged, True), raw if layers.by_layer else None, factors)
+    def _as_gram(self) -> Products:
+        """Adds the layers up as they come. Those that borrow a unit are read again at the end."""
+        table, joined = self.source.table, self.source.joined
+        self.raw_gram = np.zeros((joined.rows, joined.rows))
+        judged = np.zeros(self.raw_gram.shape)
+        # By the first client to read. Of a frozen layer, only the server's rows are not zero.
+        again: dict[int, list[int]] = {}
+        for layer, gram in layer_grams(joined, self.frame, range(len(table.layers))):
+            factor = self._note(layer, Products.of(gram, is_gram=True))
+            self.raw_gram += gram
+            if factor is not None:
+                judged += np.multiply(gram, factor**2, out=gram)
+            elif self._units and gram.any():
+                again.setdefault(0 if gram[: table.rows].any() else len(table), []).append(layer)
+        if self._units is None:
+            return Products.of(self.raw_gram, is_gram=True)
+        self.factors = self._units.factors()
+        for first, layers in again.items():
+            corner = judged[joined.starts[first] :, joined.starts[first] :]
+            for layer, gram in layer_grams(Table(joined.clients[first:]), self.frame, layers):
+                corner += self.factors[layer] ** 2 * Products.of(gram, is_gram=True).matrix
+        return Products.of(judged, is_gram=True)
 
 
-def layer_gaps(
-    table: Table, landmarks: Table, layer: int, products: Products, scale: float
-) -> Matrix:
+def _gaps(table: Table, landmarks: Table, layer: int, products: Products, scale: float) -> Matrix:
     """Squared distances in the model's own units, of shape (landmarks, clients).
 
-    The clients are the first rows of `products`, and the landmarks the last. A batch counts by its
-    median row.
+    The landmarks are the last rows of `products`. A batch counts by its median row.
     """
     marks = [row for each in landmarks.clients for row in each[layer]]
     gaps = np.empty((len(marks), len(table)))
     for index, mark in enumerate(marks):
-        row = len(products.lengths) - len(marks) + index
-        inner = products.with_row(row)[: table.rows]
+        row = index - len(marks)
         lengths = products.lengths[: table.rows] + products.lengths[row]
-        squares = lengths - 2 * inner
+        squares = lengths - 2 * products.with_row(row)[: table.rows]
         inexact = (squares < _CANCELLED * lengths) | np.isinf(products.lengths[row])
         gaps[index] = group_medians(squares, table.sizes) / scale / scale
         for client in np.flatnonzero(np.logical_or.reduceat(inexact, table.starts)).tolist():
-            exact = np.sort(_by_subtraction(table.clients[client][layer], mark))
-            gaps[index, client] = exact[(len(exact) - 1) // 2]
+            gaps[index, client] = lower_median(_by_subtraction(table.clients[client][layer], mark))
     return np.where(np.isnan(gaps), np.inf, gaps)
 
 
@@ -191,81 +146,5 @@ def _by_subtraction(rows: Matrix, mark: Vector) -> Vector:
     squares, step = np.zeros(len(rows)), max(CACHED_VALUES // len(rows), 1)
     for start in range(0, len(mark), step):
         columns = slice(start, start + step)
-        differences = np.subtract(rows[:, columns], mark[columns], dtype=np.float64)
-        squares += np.einsum("ij,ij->i", differences, differences)
+        squares += squared_norms(np.subtract(rows[:, columns], mark[columns], dtype=np.float64))
     return squares
-
-
-# The units in which each layer is judged, so that a loud layer cannot drown out the others.
-#
-# 1. A layer's unit is its deviation: the clients' median distance from their middle, per entry.
-# 2. That says nothing about a layer that most clients leave alone or move by rounding, and too
-#    little about one that a minority trains far harder. These borrow a unit: the size of their own
-#    entries, times the share by which the other layers typically deviate.
-# 3. Each layer is divided by its unit, and weighted so that a typical client ends up at distance 1.
-#
-# Multiplying a layer by a constant multiplies its unit alike. The one exception is a layer in which
-# most clients send zeros: it has no size of its own, and takes the others' median unit.
-
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a layer's entries: less movement is noise
-# In deviations: if more clients than may attack are further out, only some clients train the layer,
-# and its unit grows towards theirs.
-_UNEVEN_LAYER = 3.0
-_MOST_BORROWED = 0.1  # the largest borrowed unit, as a share of the size of the layer's entries
-# Likewise for a layer that most leave alone, but over f train. One that began at zero, such as
-# LoRA's B, moves by about 1/ε times its size in its second round.
-_YOUNG_LAYER = 3.0
-_LEAST_UNIT = 1e-140  # Its inverse is the largest, so that the squares of both are finite.
-
-
-@dataclass(frozen=True)
-class LayerSizes:
-    """One layer's root mean squares per entry."""
-
-    magnitude: float  # of the entries themselves
-    deviation: float  # of the median client's distance from the middle
-    reach: float  # of the k-th nearest client's, k being the clients that must be honest
-
-    @property
-    def moves(self) -> bool:
-        return max(_ROUNDING * self.magnitude, _LEAST_UNIT) < self.deviation < 1 / _LEAST_UNIT
-
-    @property
-    def stands_alone(self) -> bool:
-        """Whether the unit is the deviation, whatever the other layers turn out to be."""
-        most = min(self.reach / _UNEVEN_LAYER, _MOST_BORROWED * self.magnitude)
-        return self.moves and most <= self.deviation
-
-
-def layer_units(layers: list[LayerSizes]) -> Vector:
-    """A positive unit for each layer."""
-    moving = [layer for layer in layers if layer.moves]
-    shares = [each.deviation / each.magnitude if each.magnitude else math.inf for each in moving]
-    share = min(_lower_median(shares, _ROUNDING), _MOST_BORROWED)
-
-    def unit(layer: LayerSizes) -> float:
-        borrowed = share * layer.magnitude
-        if layer.moves:
-            return max(layer.deviation, min(borrowed, layer.reach / _UNEVEN_LAYER))
-        # If more clients move it than may attack, it is not frozen. It may have begun at zero, and
-        # then moves by more than its own size.
-        return max(layer.deviation, borrowed, min(layer.reach, _YOUNG_LAYER * layer.magnitude))
-
-    units = [unit(layer) for layer in layers]
-    fallback = _lower_median([unit for unit in units if unit > 0], 1.0)
-    return np.clip([unit or fallback for unit in units], _LEAST_UNIT, 1 / _LEAST_UNIT)
-
-
-def layer_weights(widths: list[int]) -> Vector:
-    """What to multiply each layer by, once it is divided by its unit.
-
-    A layer counts by the root of its entries. If each entry counted the same, a small layer could
-    be pushed far unnoticed.
-    """
-    entries = np.maximum(widths, 1)
-    masses = np.sqrt(entries)
-    return np.asarray(np.sqrt(masses / masses.sum() / entries))
-
-
-def _lower_median(values: list[float], default: float) -> float:
-    return sorted(values)[(len(values) - 1) // 2] if values else default

@@ -1,15 +1,13 @@
 """The clients' samples as one matrix that is never assembled: views, read in column blocks."""
 
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedrobust.estimation.arrays import Indices, Mask
+from fedrobust.estimation.arrays import Indices, Mask, Matrix
 
 SMALL_TABLE = 2**19  # values; up to here the exact median and float64 cost next to nothing
 
@@ -22,25 +20,13 @@ class NoUsableRows(ValueError):
         self.rejected = rejected
 
 
-@dataclass(frozen=True)
-class Piece:
-    """A run of one layer's columns, and its place in a block."""
+class Block(NamedTuple):
+    """Some columns of one layer, counted within that layer and within the table."""
 
     layer: int
-    source: slice
-    target: slice
-
-
-@dataclass(frozen=True)
-class Block:
-    """A run of the table's columns, which may span layers."""
-
+    in_layer: slice
     columns: slice
-    pieces: list[Piece]
-
-    @property
-    def width(self) -> int:
-        return int(self.columns.stop - self.columns.start)
+    width: int
 
 
 class Table:
@@ -68,6 +54,9 @@ class Table:
     def __len__(self) -> int:
         return len(self.clients)
 
+    def of(self, clients: Mask) -> "Table":
+        return self if clients.all() else Table(list(compress(self.clients, clients)))
+
     def of_means(self) -> "Table":
         """One row per client: the mean of its batch."""
         if self.rows == len(self):
@@ -75,12 +64,8 @@ class Table:
         is_large = len(self) * self.dimension > SMALL_TABLE
         dtype = np.float32 if is_large and self.is_single_precision() else np.float64
         with np.errstate(all="ignore"):  # A hostile batch has no finite mean, and is rejected.
-            return Table(
-                [
-                    [layer.mean(axis=0, dtype=np.float64).astype(dtype)[None] for layer in each]
-                    for each in self.clients
-                ]
-            )
+            means = ([one.mean(axis=0, dtype=np.float64) for one in each] for each in self.clients)
+            return Table([[layer.astype(dtype)[None] for layer in each] for each in means])
 
     def is_single_precision(self) -> bool:
         """Whether most clients sent float32 or less. A few wider replies must not slow a round."""
@@ -90,20 +75,23 @@ class Table:
         )
         return 2 * narrow > len(self)
 
-    def blocks(self, width: int, columns: slice | None = None) -> Iterator[Block]:
-        """Cut the columns, or a run of them, into blocks of `width`. Small layers share a block."""
-        columns = columns or slice(0, self.dimension)
-        for start in range(columns.start, columns.stop, width):
-            stop = min(start + width, columns.stop)
-            first = bisect_right(self.layers, start, key=attrgetter("stop"))
-            pieces = []
-            for index, layer in enumerate(self.layers[first:], first):
-                if layer.start >= stop:
-                    break
-                low, high = max(start, layer.start), min(stop, layer.stop)
-                source = slice(low - layer.start, high - layer.start)
-                pieces.append(Piece(index, source, slice(low - start, high - start)))
-            yield Block(slice(start, stop), pieces)
+    def blocks(self, width: int, layers: Iterable[int] | None = None) -> Iterator[Block]:
+        """Cut each layer into blocks of `width`. Even an empty layer has one."""
+        for layer in range(len(self.layers)) if layers is None else layers:
+            first, entries = self.layers[layer].start, self.widths[layer]
+            for start in range(0, entries or 1, width):
+                stop = min(start + width, entries)
+                columns = slice(first + start, first + stop)
+                yield Block(layer, slice(start, stop), columns, stop - start)
+
+    def read(self, start: int, stop: int) -> Matrix:
+        """A copy of these columns in float64, whichever layers they belong to."""
+        parts = [
+            [each[layer][:, max(start - run.start, 0) : stop - run.start] for each in self.clients]
+            for layer, run in enumerate(self.layers)
+            if start < run.stop and run.start < stop
+        ]
+        return np.hstack([np.vstack(part) for part in parts], dtype=np.float64)
 
     def finite_rows(self, client: int) -> Mask:
         """Which of a client's samples hold finite values only."""

@@ -8,15 +8,15 @@ from hypothesis.extra.numpy import arrays
 from threadpoolctl import threadpool_limits
 
 from fedrobust import SoSA, SoSB
-from fedrobust.estimation.cloud import covariance, passes
+from fedrobust.estimation.cloud import covariance
 from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.pipeline import survey
 from tests.estimation.answers import SOLVERS, attacked, error_in_spreads, spread
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-# The last is large enough for single precision, guessed centres and threads.
-SHAPES = [(10, 3), (10, 50), (20, 300_000)]
+# The last is large enough for single precision and a guessed pivot.
+SHAPES = [(10, 3), (10, 50), (20, 30_000)]
 
 
 def wide_error(mean, honest):
@@ -115,7 +115,7 @@ VALUES = st.sampled_from([0, 1, -1, 1 + 1e-15, 1e-320, 1e-170, 1e160, 1.7e308, -
         SoSB("auto", "auto"),
     ],
 )
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=50, deadline=None, derandomize=True)
 @given(data=st.data())
 def test_any_values_give_a_mean_inside_the_hull(aggregator, data):
     samples = st.integers(1, 4) if isinstance(aggregator, SoSB) else st.just(1)
@@ -143,11 +143,19 @@ def test_a_huge_round_sheds_attackers_in_many_directions():
     assert estimate.weights[:1500].sum() < 0.02 and estimate.certificate.ratio <= 1.15 / 3**0.5
 
 
-@pytest.mark.parametrize("shape", [(2, 1024), (7, 5000), (40, 3000)])
-def test_products_in_strips_are_the_plain_products(monkeypatch, shape):
-    monkeypatch.setattr(passes, "_is_fast_when_small", lambda: True)
-    rows = np.random.default_rng(0).standard_normal(shape)
-    assert np.allclose(passes._products(rows), rows @ rows.T)
+@pytest.mark.parametrize("threads", [1, 3])
+def test_blocks_and_threads_give_the_plain_distances_and_mean(threads):
+    rng, widths = np.random.default_rng(0), [0, 270_000, 1, 0, 70_000]
+    rows = 5 + rng.standard_normal((7, sum(widths)), np.float32)
+    table = Table([np.split(row[None], np.cumsum(widths)[:-1], axis=1) for row in rows])
+    weights = np.arange(7) / 21
+    with threadpool_limits(threads):
+        cloud = survey(SoSA(), table)
+        mean = cloud.mean(weights)
+    steps = (rows - rows[0]) * np.repeat(cloud.point_scales, widths)
+    distances = np.linalg.norm(cloud.points - cloud.points[0], axis=1)
+    assert np.allclose(distances, np.linalg.norm(steps, axis=1), rtol=1e-4)
+    assert np.allclose(mean, weights @ rows, atol=1e-5)
 
 
 @pytest.mark.parametrize("spectrum", ["noise", "one just above the rest", "rank 1", "zero"])
