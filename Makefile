@@ -34,7 +34,7 @@ test: install
 # Installs into clean environments, so unlike `test` it needs the package index, and
 # the Hugging Face Hub for the LoRA example.
 test-installs: install
-	$(BIN)/pytest -m installs tests/installs $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m installs tests/installs $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -21,4 +21,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
+      # .ci/run is not root here, so it cannot install the data, and its tests would be skipped.
+      - run: sudo apt-get update && sudo apt-get install -y dataset-fashion-mnist
       - run: .ci/run

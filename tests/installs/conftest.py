@@ -31,7 +31,8 @@ class Environment:
 
     def shell(self, line, status=0):
         variables = os.environ | {"PATH": self.path, "COLUMNS": "200"}
-        variables.pop("PYTHONPATH", None)
+        for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE"):  # uv installs no bytecode
+            variables.pop(name, None)
         return run("sh", "-ec", line, cwd=self.folder, status=status, env=variables)
 
 

@@ -12,14 +12,6 @@ from simulations.launch.processes import LOOPBACK, free_ports, is_listening, sup
 pytestmark = pytest.mark.installs
 
 
-def check_that_simulate_needs_the_extra_and_runs_with_it(clean, source):
-    assert "pip install '.[sim]'" in clean.shell("fedrobust simulate", status=2)
-    clean.install(f"fedrobust[sim] @ {source}")
-    table = clean.shell("fedrobust simulate --rounds 10 --aggregator sos-a")
-    assert float(re.search(r"│ SoS-A +│ ([\d.]+)%", table)[1]) > 50
-    assert "<svg" in (clean.folder / "fedrobust-report.html").read_text(encoding="utf-8")
-
-
 def test_the_wheel_holds_the_package_its_types_and_its_licence(wheel):
     names = zipfile.ZipFile(wheel).namelist()
     assert "fedrobust/py.typed" in names and any(name.endswith("/LICENSE") for name in names)
@@ -38,13 +30,17 @@ def test_the_wheel_passes_the_adapters_tests_on_the_oldest_dependencies(clean, c
         shutil.copytree(checkout / name, clean.folder / name)
     shutil.copy(project, clean.folder)
     shutil.copy(checkout / "README.md", clean.folder)
-    assert " passed" in clean.shell("pytest -q tests/flower --ignore-glob '*/test_fuzz.py'")
-    check_that_simulate_needs_the_extra_and_runs_with_it(clean, wheel.as_uri())
+    assert " passed" in clean.shell("pytest -q tests/flower tests/releases")
+
+    assert "pip install '.[sim]'" in clean.shell("fedrobust simulate", status=2)
+    clean.install(f"fedrobust[sim] @ {wheel.as_uri()}")
+    table = clean.shell("fedrobust simulate --rounds 10 --aggregator sos-a")
+    assert float(re.search(r"│ SoS-A +│ ([\d.]+)%", table)[1]) > 50
+    assert "<svg" in (clean.folder / "fedrobust-report.html").read_text(encoding="utf-8")
 
 
 def test_the_git_url_runs_a_real_federation_on_the_newest_flower(clean, checkout):
-    source = f"git+{checkout.as_uri()}"
-    clean.install("--compile-bytecode", f"fedrobust @ {source}")
+    clean.install(f"fedrobust @ git+{checkout.as_uri()}")
     shutil.copytree(checkout / "simulations", clean.folder / "simulations")
     port, *node_ports = free_ports(4)
     link = f"--superlink={LOOPBACK}:{port}"
@@ -65,6 +61,3 @@ def test_the_git_url_runs_a_real_federation_on_the_newest_flower(clean, checkout
         supervisor.wait_for_success("submit", relies_on="superlink")
     weights = read_history(clean.folder / "fedrobust-report.jsonl").reports[1].weights
     assert sorted(weights.values()) == pytest.approx([0, 0.5, 0.5], abs=0.1)
-
-    (clean.folder / "fedrobust-report.html").unlink()
-    check_that_simulate_needs_the_extra_and_runs_with_it(clean, source)

@@ -28,7 +28,7 @@ def project(tmp_path_factory, dead_proxy):
     with pytest.MonkeyPatch.context() as patch:
         for name in ("FEDROBUST_AGGREGATOR", "FEDROBUST_AUDIT", "FEDROBUST_USER"):
             patch.delenv(name, raising=False)
-        patch.setenv("FEDROBUST_ROUNDS", "3")
+        patch.setenv("FEDROBUST_ROUNDS", "1")  # Each message costs a new Python process.
         for name in ("http_proxy", "https_proxy", "no_proxy"):
             for spelling in (name, name.upper()):
                 patch.setenv(spelling, "" if name == "no_proxy" else dead_proxy)

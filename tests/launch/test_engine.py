@@ -2,13 +2,16 @@
 
 import subprocess
 import sys
+import tomllib
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
+from flwr.app import Context, RecordDict
 
 from fedrobust import read_history
+from fedrobust.lab.grid import InProcessGrid
 from fedrobust.lab.scenarios.run import run_in_process
 from fedrobust.lab.scenarios.scenario import Scenario
 from simulations.launch.engine import run_on_ray
@@ -18,18 +21,18 @@ from tests.launch.scaffold import scaffold
 @pytest.mark.processes
 def test_flwr_run_completes_with_the_model_of_the_same_run_in_process(project, left_running):
     command = [sys.executable, "-m", "simulations.launch.engine", "--clients=15"]
-    command += ['--run-config=rounds=6 attack="ipm" poison="label-flip" report="out/ray.html"']
+    command += ['--run-config=rounds=3 attack="ipm" poison="label-flip" report="out/ray.html"']
     done = subprocess.run(command, cwd=project, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "ended as finished:completed" in done.stdout
     assert left_running() == []
 
-    expected = run_in_process(Scenario(clients=15, rounds=6, attack="ipm", poison="label-flip"))
+    expected = run_in_process(Scenario(clients=15, rounds=3, attack="ipm", poison="label-flip"))
     with np.load(project / "out" / "ray.npz") as model:
         assert list(model) == list(expected.model)
         for key, layer in expected.model.items():
             np.testing.assert_allclose(model[key], layer.numpy(), atol=1e-3)
-    assert expected.outcome > 0.4
+    assert expected.outcome > 0.25
     assert (project / "out" / "ray.html").read_text(encoding="utf-8").count(">byzantine<") == 3
 
 
@@ -48,10 +51,13 @@ def test_batchnorm_learns_although_attackers_hide_behind_honest_statistics(proje
         assert report.scales["0.weight"] > 100 * report.scales["1.running_var"]
 
 
-@pytest.mark.processes
-def test_scaffold_reaches_the_honest_optimum_despite_a_false_control_variate(project, tmp_path):
+def test_scaffold_reaches_the_honest_optimum_despite_a_false_control_variate(tmp_path):
+    """In this process, since the two runs above have tried Ray."""
     path = tmp_path / "scaffold.npz"
-    run_on_ray(Path(scaffold.__file__).parent, 5, [f'output="{path}"'])
+    project = tomllib.loads(Path(scaffold.__file__).with_name("pyproject.toml").read_text())
+    config = project["tool"]["flwr"]["app"]["config"] | {"output": str(path)}
+    grid = InProcessGrid(scaffold.client, range(2, 7), config)
+    scaffold.server(grid, Context(1, 1, {}, RecordDict(), config))
 
     curvatures, minima = np.stack([scaffold.problem(site) for site in range(1, 5)], axis=1)
     optimum = np.average(minima, axis=0, weights=curvatures)

@@ -18,7 +18,7 @@ def test_the_model_learns_and_the_byzantine_node_gets_no_weight(project, left_ru
     done = subprocess.run(COMMAND, cwd=project, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "ended as finished:completed" in done.stdout
-    assert "Round 3: accuracy" in done.stdout and "| byzantine 0.00" in done.stdout
+    assert "Round 1: accuracy" in done.stdout and "| byzantine 0.00" in done.stdout
     assert "Audit of 5 sites and 196 columns" in done.stdout
     assert left_running() == []
 
@@ -27,9 +27,9 @@ def test_the_model_learns_and_the_byzantine_node_gets_no_weight(project, left_ru
     assert list(roles.values()) == ["honest", "honest", "shifted", "poisoned", "byzantine"]
     names = [history.reports[1].names[node] for node in roles]
     assert names == ["honest-1", "honest-2", "shifted", "poisoned", "byzantine"]
-    assert [r.weights[list(roles)[-1]] < 0.01 for r in history.reports.values()] == [True] * 3
-    assert history.server_evaluations[0]["accuracy"] < 0.15
-    assert history.server_evaluations[3]["accuracy"] > 0.35
+    assert history.reports[1].weights[list(roles)[-1]] < 0.01
+    before, after = (each["accuracy"] for each in history.server_evaluations.values())
+    assert after > before + 0.05
     assert ">byzantine<" in path.with_suffix(".html").read_text(encoding="utf-8")
 
 

@@ -67,7 +67,8 @@ def troubled_run(federation):
     Flower takes a minute to give that node up. The tests below use the time.
     """
     supervisor = federation.supervisor
-    federation.start_like("submit", "submit", '--run-config=attack="garbage" aggregator="sos-b"')
+    config = 'attack="garbage" aggregator="sos-b" rounds=3 audit=false unscaled=0.0'
+    federation.start_like("submit", "submit", f"--run-config={config}")
     path = federation.project / "reports" / "federation.jsonl"
     supervisor.wait_until("submit", lambda: path.exists() and '"train"' in path.read_text())
     supervisor.processes["honest-2"].kill()
