@@ -141,7 +141,7 @@ class Engine:
         inputs = (self.current or {}, self.settings, self.state, trusted, vouched, excluded, names)
         this = Round(server_round, inbox, *inputs, further)
         aggregate, report, self.state, changes = run_round(this)
-        report = evaluation.after_training(self, report, aggregate and aggregate.tally)
+        report = evaluation.after_training(self, report, aggregate)
         scales = {sys.intern(key): scale for key, scale in report.scales.items()}
         self.last_round = server_round
         self.reports.pop(server_round, None)

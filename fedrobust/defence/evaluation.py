@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from fedrobust.defence.round import Aggregate
 from fedrobust.defence.screen import check_quorum
 from fedrobust.reporting import attendance, conduct, evaluations, logs
 from fedrobust.reporting.report import METRIC_PREFIX, Evaluation, NodeId, NodeSummary, RoundReport
@@ -74,10 +75,12 @@ def _watch(engine: "Engine", evaluation: Evaluation, population: int) -> None:
         del records[node]
 
 
-def after_training(engine: "Engine", report: RoundReport, found: Tally | None) -> RoundReport:
+def after_training(
+    engine: "Engine", report: RoundReport, aggregate: Aggregate | None
+) -> RoundReport:
     """Note who contributed to a judged round. Its report gains the notes on its metrics."""
     attendance.note_round(engine.state.attendance, report, engine.state.nodes)
-    notes = _new_movers(engine, "training", found)
+    notes = _new_movers(engine, "training", None if aggregate is None else aggregate.tally)
     return replace(report, notes=(*report.notes, *notes)) if notes else report
 
 
@@ -104,7 +107,9 @@ def headline(engine: "Engine") -> dict[str, float]:
     """The figures of the last training round that join its metrics."""
     report, state = engine.latest(), engine.state
     excluded = set(() if report is None else report.excluded)
-    with_findings = {node for node, each in state.nodes.items() if conduct.findings(each)}
+    with_findings = {
+        node for node, each in state.nodes.items() if each.signs and conduct.findings(each)
+    }
     records = evaluations.by_present_id(state.evaluations, state.nodes)
     with_findings |= {node for node, record in records.items() if evaluations.finding(record)}
     counts = {

@@ -29,10 +29,12 @@ Attendance: TypeAlias = dict[NodeId, Turns]
 
 def note_round(attendance: Attendance, report: RoundReport, known: Collection[NodeId]) -> None:
     """Add a round, and drop the ids that are no longer `known`."""
-    turns = dict[NodeId, Absence | None].fromkeys(report.silent, "silent")
-    turns.update(dict.fromkeys(report.rejected, "set-aside"))
+    turns: dict[NodeId, Absence | None] = dict.fromkeys(report.silent, "silent")
+    for node in report.rejected:
+        turns[node] = "set-aside"
     low = set(report.distrusted)
-    turns.update({node: "low-weight" if node in low else None for node in report.weights})
+    for node in report.weights:
+        turns[node] = "low-weight" if node in low else None
     for node in attendance.keys() - turns.keys():
         attendance[node]["passed_over"] += report.skipped is None
         if node not in known:

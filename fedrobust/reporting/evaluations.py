@@ -115,6 +115,8 @@ def _is_far_above(values: Vector, judged: Vector, examples: Vector) -> Mask:
 def finding(record: Record) -> str | None:
     """The trouble that has marked most of a node's last evaluations, and more than one."""
     troubles = record["troubles"]
+    if not any(troubles):
+        return None
     needed = min(_LASTING, max(len(troubles), 2))
     return next((each for each in (FAILS, FAR) if troubles.count(each) >= needed), None)
 

@@ -82,9 +82,7 @@ class Tally:
         """
         reported = dict(metrics)
         for key in metrics.keys() & self.by_examples.keys() & self.robust.keys():
-            value, robust = metrics[key], self.robust[key]
-            are_numbers = isinstance(value, float) and isinstance(robust, float)
-            if math.isclose(value, robust) if are_numbers else np.array_equal(value, robust):
+            if _is_same(metrics[key], self.robust[key]):
                 reported[key] = self.by_examples[key]
         return reported
 
@@ -105,6 +103,13 @@ class Tally:
                 )
                 if shift > max(spread, _FAR * max(sizes)):
                     yield Mover(senders[row].node, shown_key(key), reported, without)
+
+
+def _is_same(value: object, average: float | list[float]) -> bool:
+    """Flower's mean over a single reply may round a number."""
+    if isinstance(value, float) and isinstance(average, float):
+        return math.isclose(value, average)
+    return isinstance(value, list) and value == average
 
 
 def shown_key(key: str) -> str:

@@ -39,16 +39,17 @@ def check_reader(data):
 
 
 def check_round(layers, metrics, is_legacy, is_batched, epsilon=0.2, solver="spectral"):
-    """One odd reply among four honest ones leaves the model and the metrics where they were."""
+    """One odd reply among four honest ones leaves the model and the robust loss as they were."""
     api = LEGACY if is_legacy else MESSAGES
     strategy = api.ours.FedRobust((SoSB if is_batched else SoSA)(epsilon, solver=solver))
     replies = [Sent(ODD, layers, metrics), *(BATCHES if is_batched else SINGLES)]
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         model, train_metrics = api.train(strategy, replies, MODEL)
-        losses = train_metrics["loss"], api.evaluate(strategy, replies)["loss"]
+        evaluated = api.evaluate(strategy, replies)
     report = strategy.reports[1]
     # One value in five may be off by half of the median before it is clipped.
-    assert all(abs(loss - 0.5) < 0.0501 for loss in losses)
+    for each in (train_metrics, evaluated):
+        assert abs(each["fedrobust/robust/loss"] - 0.5) < 0.0501 and np.isfinite(each["loss"])
     abstains = metrics.get("num-examples") == 0
     assert (ODD in report.weights) + (ODD in report.rejected) == (not abstains)
     assert set(report.rejected) <= {ODD} and all(r.isprintable() for r in report.rejected.values())

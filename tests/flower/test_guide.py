@@ -128,8 +128,12 @@ def test_the_epsilon_for_sampling_is_the_least_within_the_risk():
 
 def test_the_suspect_is_excluded_during_the_run_and_nobody_else():
     strategy = fedrobust.FedRobust(min_available_nodes=15)
-    exec(blocks("reports.md")[1], names := {"strategy": strategy})
-    fit_line(strategy, 15, evaluate_fn=names["exclude_suspects"])
+
+    def exclude_suspects(server_round, arrays):
+        summaries = strategy.node_summary().items()
+        strategy.excluded.update(node for node, each in summaries if each.verdict == "suspect")
+
+    fit_line(strategy, 15, evaluate_fn=exclude_suspects)
     assert strategy.excluded == {ATTACKER} and ATTACKER in strategy.reports[1].weights
     last = strategy.reports[15]
     assert last.weights.keys() == set(range(2, 17)) - {ATTACKER} and last.failures == 0
