@@ -265,10 +265,14 @@ def _is_inside_privacy_wrapper() -> bool:
     )
 
 
-def loop_variables(function: str) -> dict[str, Any]:
-    """What the vote needs of the nearest caller of this name with a timeout, if there is one."""
-    for frame in _callers():
-        if frame.f_code.co_name == function and "timeout" in (variables := frame.f_locals):
+def loop_variables(*functions: str) -> dict[str, Any]:
+    """What the vote needs of the nearest caller with one of these names, if its timeout is known.
+
+    One of Flower's own that has none waits for ever.
+    """
+    for frame in (each for each in _callers() if each.f_code.co_name in functions):
+        variables = frame.f_locals
+        if "timeout" in variables or str(frame.f_globals.get("__name__")).startswith("flwr."):
             return {name: variables.get(name) for name in ("self", "timeout", "evaluate_config")}
     return {}
 

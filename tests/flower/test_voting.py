@@ -3,14 +3,17 @@
 import copy
 import pickle
 import random
+from concurrent import futures
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 from flwr import common
-from flwr.app import ConfigRecord, Message
-from flwr.server import Server, ServerConfig
+from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.server import LegacyContext, Server, ServerConfig
 from flwr.server.compat import start_grid
+from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
 from fedrobust import Defence, FedRobust, Robust
@@ -320,7 +323,9 @@ def test_a_vote_costs_one_extra_evaluation_and_the_loss_is_the_applied_models(ap
     assert losses == pytest.approx([sign * np.mean((1 - w) ** 2)])
 
 
-def test_the_vote_goes_through_flowers_own_superlink_and_credits_a_false_id_to_its_sender(api):
+@pytest.mark.parametrize("loop", ["start", "Server", "DefaultWorkflow"])
+def test_the_vote_goes_through_flowers_own_superlink_whatever_id_a_reply_claims(loop, monkeypatch):
+    api = MESSAGES if loop == "start" else LEGACY
     sites, compat = Sites(api), recorddict_compat
 
     def answer(message):
@@ -334,7 +339,7 @@ def test_the_vote_goes_through_flowers_own_superlink_and_credits_a_false_id_to_i
         else:
             content = compat.evaluateres_to_recorddict(LEGACY.replies([sent], kind)[0][0][1])
         reply = Message(content, reply_to=message)
-        if kind == "evaluate" and node == 4:
+        if kind == "evaluate" and node == 4 and loop != "DefaultWorkflow":
             vars(reply.metadata)["_src_node_id"] = link.nodes[1]
         return reply
 
@@ -344,6 +349,12 @@ def test_the_vote_goes_through_flowers_own_superlink_and_credits_a_false_id_to_i
             strategy = FedRobust()
             result = strategy.start(grid_of(link), record(START), 1)
             assert "loss" in result.evaluate_metrics_clientapp[1]
+        elif loop == "DefaultWorkflow":
+            strategy = api.ours.FedRobust(initial_parameters=api.parameters(START))
+            # The stand-in for a SuperLink serves one thread at a time.
+            monkeypatch.setattr(futures, "ThreadPoolExecutor", lambda **_: ThreadPoolExecutor(1))
+            context = Context(1, 1, {}, RecordDict(), {})
+            DefaultWorkflow()(grid_of(link), LegacyContext(context, ServerConfig(1), strategy))
         else:
             strategy = api.ours.FedRobust(initial_parameters=api.parameters(START))
             server = Server(client_manager=managed([]), strategy=strategy)
@@ -352,7 +363,8 @@ def test_the_vote_goes_through_flowers_own_superlink_and_credits_a_false_id_to_i
             assert len(history.losses_distributed) == 1
     finally:
         allow_messages_outside_a_run()
-    assert set(strategy.reports[1].vote.in_favour) == set(link.nodes) and len(sites.requests) == 10
+    assert set(strategy.reports[1].vote.in_favour) == set(link.nodes)
+    assert len(sites.requests) == (15 if loop == "DefaultWorkflow" else 10)  # it sends by itself
 
 
 def test_a_model_that_an_optimiser_moved_is_evaluated_anew(api):

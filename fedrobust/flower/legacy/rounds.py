@@ -14,12 +14,12 @@ from fedrobust.flower.bases import Defended, Hook
 from fedrobust.flower.records import by_position, node_of, note_contributions, tensors_of
 from fedrobust.flower.rounds import Replies
 from fedrobust.flower.run import Phase
-from fedrobust.reporting.report import METRIC_PREFIX
+from fedrobust.reporting.report import METRIC_PREFIX, NodeId
 from fedrobust.screening.inbox import COUNT, LOSS, Inbox, Reply
 from fedrobust.screening.metrics import typical
 from fedrobust.screening.npy import Model, view_if_sound
 from fedrobust.screening.tally import Tally
-from fedrobust.screening.uploads import OVERSIZED, oversized
+from fedrobust.screening.uploads import OVERSIZED, Records, oversized
 
 ClientResult: TypeAlias = tuple[ClientProxy, FitRes | EvaluateRes]
 Failures: TypeAlias = Sequence[ClientResult | BaseException]
@@ -48,7 +48,7 @@ class Results(Replies[Parameters]):
         self._proxies = {node_of(proxy, index): proxy for index, (proxy, _) in enumerate(results)}
         self.inbox = inbox = Inbox(COUNT, True, getattr(self.core, "accept_failures", True))
         failed = list(failures)
-        parts = {
+        parts: dict[NodeId, Records] = {
             index: (tensors_of(getattr(result, "parameters", None)), _metrics(result))
             for index, (_, result) in enumerate(results)
         }

@@ -22,20 +22,20 @@ from fedrobust.screening.npy import Model
 
 
 class ClientPoll(Poll):
-    """Asks through the proxies that were `sent` to train, as Flower's `Server` would."""
+    """Asks through the proxies that were `sent` to train, as Flower's own loop would."""
 
     def __init__(
         self, defended: Defended, server_round: int, manager: ClientManager, sent: list[Any]
     ) -> None:
         super().__init__(defended, server_round)
-        self._manager, self._loop = manager, loop_variables("fit_round")
+        self._manager, self._loop = manager, loop_variables("fit_round", "default_fit_workflow")
         self._proxies = {node_of(proxy): proxy for proxy, _ in sent}
 
     def can_send(self) -> bool:
         return bool(self._loop)
 
     def configure(self, model: Model) -> dict[NodeId, EvaluateIns]:
-        def sample(num_clients: int, min_num_clients: Any = None, criterion: Any = None) -> Any:
+        def sample(_size: int = 0, _least: int = 0, criterion: Any = None, **_: Any) -> Any:
             return [p for p in self._proxies.values() if criterion is None or criterion.select(p)]
 
         arguments = (self.server_round, ndarrays_to_parameters(list(model.values())), self._manager)
