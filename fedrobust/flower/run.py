@@ -205,7 +205,9 @@ class Run:
         inbox.why_no_vote = "code of your own calls the strategy's hooks, in place of its start"
         if self.poll is not None and self.poll.server_round == server_round:
             self.poll.offer(inbox)
-        return self.defence.train(server_round, inbox)
+        aggregate = self.defence.train(server_round, inbox)
+        inbox.evaluate = None  # It refers to the inbox, and that cycle would keep every reply.
+        return aggregate
 
     def evaluate(self, server_round: int, inbox: Inbox) -> Tally | None:
         """Aggregate a round of evaluation. None means that it has no result."""
