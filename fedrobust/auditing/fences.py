@@ -6,19 +6,25 @@ standard deviations, which would flag a share of any heavy-tailed column.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedrobust.estimation.arrays import Matrix, Vector
 
 MIN_CELLS = 10  # a statistic of fewer values says little, and gives too much of them away
-NINES = 10.0 ** np.arange(3, 10) - 1  # 999, 9999 and so on: the usual codes for "unknown"
+FEW = 5  # cells: fewer hardly show in a figure, and a value that fewer hold is never sent
+NOTABLE = 0.05  # share of a site's cells, for one foreign value to be worth a finding
+CLIP = 10.0  # units: a cell counts for no more in its row, and is seldom a fault when it is nearer
+_NINES = 10.0 ** np.arange(3, 10) - 1  # 999, 9999 and so on: the usual codes for "unknown"
 _FALSE_SHARE = 0.004  # of a clean site's rows, that all of its tests together may flag by chance
 _RANKS = 1000  # more values are thinned to these, or a few strays would fill every gap
 _WINDOW = 50  # values below a gap, at least, that show how fast the tail thins out
 _LEAST_SLOPE = 0.15  # no tail is taken to be lighter than about a normal one
 _JUMP = 5.0  # a large group may be a population: a tenth must lie e^0.5 times further out
+_NEAR = 3.0  # in a column of one sign, a value so many times smaller than the centre is not near it
+_TWO_VALUED = 0.95  # share of the cells that the two codes of a yes/no column fill, at least
 _SPARSE_REACH = 100.0  # in a column that is mostly one value: times the size of its other values
 
 
@@ -30,8 +36,9 @@ class Profiles(NamedTuple):
     unit: Matrix  # the median distance from it of the other values; 0 if there are none
     low: Matrix  # the fences
     high: Matrix
-    mode: Matrix  # the most common value, if it fills at least MIN_CELLS cells
+    mode: Matrix  # the most common value, if it is 0 or fills a notable share of the cells
     mode_share: Matrix
+    second: Matrix  # the other value of a yes/no column
 
 
 def profile(values: Vector, tests: int = 1) -> tuple[float, ...]:
@@ -40,7 +47,7 @@ def profile(values: Vector, tests: int = 1) -> tuple[float, ...]:
     if len(values) < MIN_CELLS:
         return len(values), *[math.nan] * (len(Profiles._fields) - 1)
     cells, (distinct, counts) = len(values), np.unique(values, return_counts=True)
-    if len(measured := values[~np.isin(values, -NINES)]) >= MIN_CELLS:
+    if len(measured := values[~is_code(values)]) >= MIN_CELLS:
         values = measured
     centre = lower_median(values)
     if 2 * np.count_nonzero(values == centre) > len(values):
@@ -54,8 +61,25 @@ def profile(values: Vector, tests: int = 1) -> tuple[float, ...]:
         # In a normal column, 80% of the distances are under 1.9 times their median.
         sound = np.sort(distances[(low <= values) & (values <= high)])
         unit = max(unit, sound[len(sound) * 4 // 5] / 1.9)
-    mode = distinct[counts.argmax()] if counts.max() >= MIN_CELLS else math.nan
-    return cells, centre, unit, low, high, mode, counts.max() / cells
+    order = np.argsort(-counts, kind="stable")[:2]
+    (mode, *others), top = distinct[order], counts[order]
+    mode = mode if top[0] >= FEW and (top[0] >= NOTABLE * cells or mode == 0) else math.nan
+    second = others[0] if top[-1] >= FEW and others and top.sum() >= _TWO_VALUED * cells else np.nan
+    return cells, centre, unit, low, high, mode, top[0] / cells, second
+
+
+def is_code(values: Matrix) -> NDArray[np.bool_]:
+    """Infinity, and codes such as −9999, which count even where a heavy tail hides them."""
+    found: NDArray[np.bool_] = values <= -_NINES[0]
+    found[found] = (values[found][:, None] == -_NINES).any(axis=1)
+    return found | np.isinf(values)
+
+
+def near(centre: Matrix, unit: Matrix, is_negative: Any) -> Matrix:
+    """The top of the values that are seldom a fault, even past a gap. Mirror it for the bottom."""
+    return np.fmin(
+        centre + CLIP * unit, np.where(is_negative & (centre < 0), centre / _NEAR, np.inf)
+    )
 
 
 def _sparse_fences(others: Vector, centre: float, tests: int) -> tuple[float, float, float]:
@@ -65,7 +89,7 @@ def _sparse_fences(others: Vector, centre: float, tests: int) -> tuple[float, fl
     sentinel's: a lone negative value, or 999, 9999 and so on.
     """
     is_unsigned = centre >= 0 and np.count_nonzero(others < 0) <= 1
-    is_nines = np.isin(np.abs(others), NINES)
+    is_nines = np.isin(np.abs(others), _NINES)
     sizes = np.abs(others[~((others < 0) & is_unsigned) & ~is_nines] - centre)
     radius = _SPARSE_REACH * max(lower_median(sizes) if len(sizes) else 0, abs(centre), 1)
     if len(sizes) >= MIN_CELLS:  # an amount that is mostly 0, and may be huge

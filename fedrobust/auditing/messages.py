@@ -2,27 +2,41 @@
 
 import csv
 import os
+import traceback
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
+from flwr.app import (
+    Array,
+    ArrayRecord,
+    ConfigRecord,
+    Context,
+    Error,
+    Message,
+    MessageType,
+    RecordDict,
+)
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
-from numpy.typing import NDArray
 
-from fedrobust.auditing.protocol import FORMS, VERSION, Form, answer, run_audit, unpacked
-from fedrobust.auditing.site import Flags, read_table
+from fedrobust.auditing.protocol import Auditor
+from fedrobust.auditing.site import Flags, flag
+from fedrobust.auditing.table import Mask, Table, Unreadable, read_table
+from fedrobust.auditing.wire import FORMS, VERSION, Form, answer
 from fedrobust.estimation.aggregators import SoSB
 from fedrobust.flower.message.receiving import exchange
 from fedrobust.flower.run import registered_names, wait_for_nodes
-from fedrobust.reporting.audit import Audit, audit_line
+from fedrobust.reporting.audit import UNREADABLE, Audit, audit_line
+from fedrobust.reporting.files import private
 from fedrobust.reporting.history import AUDIT, HistoryWriter
+from fedrobust.reporting.logs import inform, warn
 from fedrobust.reporting.report import NodeId
-from fedrobust.reporting.text import quote
-from fedrobust.screening.npy import Malformed, Model, view_model
+from fedrobust.reporting.text import plain
+from fedrobust.screening.npy import Malformed, Model, view_if_sound, view_model
 from fedrobust.screening.settings import node_names
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -30,6 +44,68 @@ PathLike: TypeAlias = str | os.PathLike[str]
 ACTION = "fedrobust_audit"
 RECORD = "fedrobust.audit"  # in the messages, and in a site's `context.state`
 _HEADER = f"{RECORD}.step"
+_OWN_ALPHA = 0.1  # SoSB's default, for a site that cleans its rows with no server to set one
+
+
+@dataclass
+class _Site:
+    """A ClientApp's side of the audit."""
+
+    load_rows: Callable[[Context], Any]
+    share: Form
+    flagged_path: PathLike | Callable[[Context], PathLike | None] | None
+    # `kept_rows` gets only a context, and Flower runs one ClientApp in a process.
+    serving: ClassVar["_Site | None"] = None
+
+    def __post_init__(self) -> None:
+        _Site.serving = self
+
+    def __reduce__(self) -> tuple[Any, ...]:  # a simulation may pickle the app for its workers
+        return _Site, (self.load_rows, self.share, self.flagged_path)
+
+    def serve(self, message: Message, context: Context) -> Message:
+        context.state.pop(RECORD, None)  # an earlier audit's flags must not outlive this one
+        try:
+            header = message.content.config_records[_HEADER]
+            if header["version"] != VERSION:
+                raise Malformed("the server's fedrobust audits in another way: install its release")
+            asked = view_if_sound(message.content.array_records[RECORD])
+            table = read_table(self.load_rows(context))
+            with np.errstate(all="ignore"):  # gaps are NaN, and bad cells may be infinite
+                arrays, flags = answer(str(header["step"]), asked, table, self.share)
+            if flags is not None:
+                self.keep(flags, table, context)
+            return Message(RecordDict({RECORD: _record(arrays)}), reply_to=message)
+        except (Unreadable, Malformed) as fault:
+            return Message(Error(0, str(fault)), reply_to=message)
+        except Exception as fault:  # Flower would send its text, which often quotes a cell
+            warn(f"the audit failed at this site.\n{traceback.format_exc()}")
+            name = type(fault).__name__
+            return Message(
+                Error(0, UNREADABLE.get(name, UNREADABLE[""].format(name))), reply_to=message
+            )
+
+    def clean_alone(self, context: Context) -> None:
+        try:
+            table = read_table(self.load_rows(context))
+        except Unreadable as fault:
+            warn(f"this site's rows cannot be checked: {fault}.")
+            return
+        with np.errstate(all="ignore"):
+            self.keep(flags := flag(table, _OWN_ALPHA), table, context)
+        inform(f"this run has not audited this site. Its own check flagged {len(flags.rows)} rows.")
+
+    def keep(self, flags: Flags, table: Table, context: Context) -> None:
+        context.state[RECORD] = _record({"kept": flags.kept})
+        if path := self.flagged_path(context) if callable(self.flagged_path) else self.flagged_path:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            Path(path).unlink(missing_ok=True)  # an earlier list may be open to others
+            lines = [
+                (row, table.names[column], value) if column >= 0 else (row, "", "")
+                for row, column, value in zip(flags.rows, flags.columns, flags.values, strict=True)
+            ]
+            with open(path, "x", newline="", encoding="utf-8", opener=private) as file:
+                csv.writer(file).writerows([("row", "column", "value"), *lines])
 
 
 def serve_audit(
@@ -50,33 +126,25 @@ def serve_audit(
         The most that the site sends, whatever the server asks for.
     flagged_path : path or callable, optional
         A CSV file at the site for its flagged rows, worst first: each one's position, the column
-        most to blame, and its value. A callable is given the context, and returns a path or None.
+        most to blame, and its value. Only its owner can read it. A callable is given the context,
+        and returns a path or None.
     """
     _check_form("share", share)
     if not callable(load_rows):
         raise TypeError("load_rows must be a function that takes the context and returns the rows")
     if getattr(app, "_call", None):  # Flower would refuse too, but blame a decorator
         raise ValueError("serve_audit needs a ClientApp of the message API, not one with client_fn")
-
-    @app.query(ACTION)
-    def serve(message: Message, context: Context) -> Message:
-        header = message.content.config_records[_HEADER]
-        if header["version"] != VERSION:
-            raise ValueError("the server's fedrobust audits in another way: install its release")
-        asked = {key: array.numpy() for key, array in message.content.array_records[RECORD].items()}
-        context.state.pop(RECORD, None)  # an earlier audit's flags must not outlive this one
-        table = read_table(load_rows(context))
-        with np.errstate(all="ignore"):  # gaps are NaN, and bad cells may be infinite
-            arrays, flags = answer(str(header["step"]), asked, table, share)
-        if flags is not None:
-            context.state[RECORD] = _record({"kept": flags.kept})
-            if path := flagged_path(context) if callable(flagged_path) else flagged_path:
-                _write_list(Path(path), flags, unpacked(asked["names"]))
-        return Message(RecordDict({RECORD: _record(arrays)}), reply_to=message)
+    app.query(ACTION)(_Site(load_rows, share, flagged_path).serve)
 
 
-def kept_rows(context: Context) -> NDArray[np.bool_] | None:
-    """This site's mask of the rows to train on, or None before an audit of this run."""
+def kept_rows(context: Context) -> Mask | None:
+    """This site's mask of the rows to train on.
+
+    A site that this run has not audited, because it joined late or the run was resumed, checks its
+    rows by itself. None only without `serve_audit`, or if the rows are no table of numbers.
+    """
+    if RECORD not in context.state and _Site.serving:
+        _Site.serving.clean_alone(context)
     state = context.state.array_records.get(RECORD)
     return None if state is None else state["kept"].numpy()
 
@@ -105,7 +173,7 @@ def audit(
     report_path : path, optional
         A history file. A strategy that is given the same path continues the run in it.
     min_available_nodes : int
-        Wait until so many nodes are connected. One that connects later is not audited.
+        Wait until so many nodes are connected. One that connects later checks its rows alone.
     timeout : float
         Seconds to wait for the answers in each step.
 
@@ -127,17 +195,10 @@ def audit(
         return {node: given.get(node) or registered.get(node) for node in nodes}
 
     with np.errstate(all="ignore"):  # NaN stands for what a site could not say
-        found = run_audit(partial(_ask, grid, timeout), connected, aggregator, share)
+        found = Auditor(partial(_ask, grid, timeout), aggregator, share).run(connected)
     if writer:
         writer.write_audit(audit_line(found))
     return found
-
-
-def _write_list(path: Path, flags: Flags, names: list[str]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lines = zip(flags.rows, (names[index] for index in flags.columns), flags.values, strict=True)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([("row", "column", "value"), *lines])
 
 
 def _ask(
@@ -155,7 +216,7 @@ def _ask(
 
 def _read(reply: Message) -> Model | str:
     if reply.has_error():
-        return f"it failed with {quote(reply.error.reason, 300)}"
+        return f"it failed with “{plain(reply.error.reason, 300)}”"
     try:
         return view_model(reply.content.array_records.get(RECORD, {}))
     except Malformed as fault:

@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from scipy.special import ndtr
 
 from fedrobust import audit, serve_audit
-from fedrobust.auditing.protocol import Form
+from fedrobust.auditing.wire import Form
 from fedrobust.estimation.arrays import Indices, Matrix
 from fedrobust.lab.grid import InProcessGrid
 from fedrobust.lab.tasks.mnist import dirichlet_split, load_pixels

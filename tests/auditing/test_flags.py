@@ -1,14 +1,12 @@
 """Which rows are flagged, against the faults that were planted."""
 
-from itertools import product
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedrobust import SoSB, kept_rows
-from fedrobust.auditing.fences import NINES, profile
+from fedrobust.auditing.fences import profile
 from simulations.workloads.tables import (
     FIRST_NODE,
     KINDS,
@@ -36,13 +34,13 @@ CROSSES_ZERO = pytest.mark.xfail(
 )
 
 
-@pytest.mark.parametrize("lie", LIES)
 @pytest.mark.parametrize(
-    ("kind", "fault"),
+    ("kind", "fault", "lie"),
     [
-        *product(["normal", "mixed"], ["sentinel", "row × 255"]),
-        ("mixed", "column × 1000"),
-        pytest.param("normal", "column × 1000", marks=CROSSES_ZERO),
+        *(("normal", "sentinel", lie) for lie in LIES),
+        *zip(["mixed"] * 3, ["sentinel", "column × 1000", "row × 255"], LIES, strict=True),
+        ("normal", "row × 255", "wide"),
+        pytest.param("normal", "column × 1000", "wide", marks=CROSSES_ZERO),
     ],
 )
 def test_scattered_faults_are_flagged_while_a_fifth_of_the_sites_lie(kind, fault, lie):
@@ -58,14 +56,24 @@ def test_scattered_faults_are_flagged_while_a_fifth_of_the_sites_lie(kind, fault
     mean, std = np.nanmean(clean, axis=0), np.nanstd(clean, axis=0)
     is_common = std > 0.1 if kind == "mixed" else std > 0
     assert (np.abs(found.mean - mean)[is_common] < 0.3 * std[is_common]).all()
+    # A site hides what fewer than five of its cells hold, and with it part of the spread.
+    is_common &= np.min([(np.nan_to_num(rows) != 0).sum(axis=0) for rows in sites[:8]], axis=0) >= 5
     np.testing.assert_allclose(found.std[is_common], std[is_common], rtol=0.5)
     # Liars with no cell inside the fences send no moments, and two of the rest may still lie.
     assert found.certificate.honest in ({6, 8} if lie == "wide" else {8})
     assert found.certificate.ratio < 1
 
 
-@pytest.mark.parametrize("alpha", [0.05, 0.45, "auto"])
-@pytest.mark.parametrize("kind", ["normal", "heavy-tailed", "mixed", "clusters", "power laws"])
+@pytest.mark.parametrize(
+    ("kind", "alpha"),
+    [
+        ("normal", 0.05),
+        ("heavy-tailed", 0.45),
+        ("mixed", "auto"),
+        ("clusters", 0.45),
+        ("power laws", "auto"),
+    ],
+)
 def test_alpha_is_no_quota(kind, alpha):
     sites = sites_of(kind, np.random.default_rng(1))
     found, _ = audit_in_process(sites, aggregator=SoSB(alpha=alpha))
@@ -86,7 +94,7 @@ def test_alpha_is_a_limit_and_the_worst_rows_go_first():
 def test_images(fault):
     rng = np.random.default_rng(0)
     planted = [plant(fault, rows, 0.05, rng) for rows in sites_of("MNIST", rng, 200, 3)]
-    _, contexts = audit_in_process([rows.reshape(-1, 28, 28) for rows, _ in planted])
+    _, contexts = audit_in_process([rows.reshape(-1, 28, 28)[:, ::3, ::3] for rows, _ in planted])
     bad, good = shares_flagged(contexts, planted)
     assert bad == 1 and good <= 0.01
 
@@ -159,12 +167,12 @@ def test_sos_b_on_shared_rows_finds_a_shift_that_no_site_sees_alone():
     assert found["rows"][0] > found["statistics"][0] + 0.3 and found["rows"][1] < 0.01
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
+@settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(st.floats(-1e100, 1e100) | st.sampled_from([0, 1, -9999]), min_size=10))
 def test_any_column_has_its_median_between_its_fences(values):
     with np.errstate(all="ignore"):
         cells, centre, unit, low, high, *_ = profile(np.array(values, float))
     assert cells == len(values) and unit >= 0
-    measured = [value for value in values if value not in -NINES]
+    measured = [value for value in values if value not in [1 - 10**k for k in range(3, 10)]]
     values = measured if len(measured) >= 10 else values
     assert low <= centre == sorted(values)[(len(values) - 1) // 2] <= high

@@ -45,7 +45,7 @@ def test_what_the_audit_finds_and_the_model_learns(tmp_path, broken, flagged, co
     assert [site.flagged for site in found.values()] == [0, flagged, 0, 0]
     assert history.client_evaluations[10]["accuracy"] > 0.75
     np.testing.assert_allclose(audit_of(history).mean[:3], [54, 132, 246], rtol=0.05)
-    assert broken != "units" or found["Hungary"].findings["age"].startswith("is about 588 ±")
+    assert broken != "units" or found["Hungary"].findings["age"].startswith("is about 576 ±")
 
 
 def test_the_readme_shows_what_the_app_prints(tmp_path, capsys):
@@ -66,4 +66,4 @@ def test_flwr_run(tmp_path):
     # A hospital that trained on those rows would have no weight: the mask outlived the message.
     assert min(history.reports[1].weights.values()) > 0.05
     assert history.client_evaluations[3]["accuracy"] > 0.75
-    assert "`chol` is 0 in every row" in history_page(history)
+    assert "`chol` is 0 in all or nearly all rows" in history_page(history)

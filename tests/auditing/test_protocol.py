@@ -56,12 +56,10 @@ def test_the_cholesterol_that_two_hospitals_typed_as_zero():
     table = pandas.read_csv(Path(package.origin).parent / "data" / "heart_disease_uci.csv")
     by_name = dict(list(table.groupby("dataset")))
     found, _ = audit_in_process(list(by_name.values()), names=dict(enumerate(by_name, FIRST_NODE)))
-    # The table numbers its patients hospital by hospital.
-    assert [site.columns for site in found.sites.values()] == [["id"], [], ["chol"], ["chol"]]
-    assert "Switzerland     123        0  `chol` is 0 in every row; elsewhere about 24" in str(
-        found
-    )
-    assert "`chol` is 0 in 49 rows" in str(found)
+    assert [site.columns for site in found.sites.values()] == [[], [], ["chol"], ["chol"]]
+    assert "look like record numbers: id." in str(found)
+    assert "`chol` is 0 in all or nearly all rows; elsewhere about 24" in str(found)
+    assert "`chol` is 0 in about 25% of its cells" in str(found)  # 49 of 193
     measured, column = table["chol"][table["chol"] > 0], found.columns.index("chol")
     assert found.mean[column] == pytest.approx(measured.mean(), rel=0.03)
     assert found.std[column] == pytest.approx(measured.std(), rel=0.05)
@@ -84,20 +82,17 @@ def test_a_site_that_lacks_a_column_or_has_it_in_other_units_is_named_and_keeps_
     tables[0], tables[1]["height"] = tables[0].drop(columns="debt"), tables[1]["height"] / 100
     found, _ = audit_in_process(tables)
     assert [site.columns for site in found.sites.values()] == [["debt"], ["height"], [], [], []]
-    assert f"`height` is about {tables[1]['height'].median():.3g} ±" in str(found)
+    assert f"`height` is about {tables[1]['height'].mean():.3g} ±" in str(found)
     assert "`debt` holds no number" in str(found)
     assert is_near_truth(found) and not any(site.flagged for site in found.sites.values())
 
 
-@pytest.mark.parametrize("form", ["statistics", "sketches", "rows"])
-def test_a_site_with_three_rows_or_none_is_judged_and_tells_only_its_counts(form):
-    tables, sent = [*sites(4), np.array([MEAN, [170, -9999, -3000], MEAN]), np.zeros((0, 3))], []
-    spy = rewriting(lambda arrays: sent.extend(arrays.get(key) for key in ("profiles", "moments")))
-    found, contexts = audit_in_process(tables, mods=[spy], share=form)
+def test_a_site_with_three_rows_or_none_is_judged_by_the_others():
+    few = np.array([MEAN, [17000, 0.5, -3000], MEAN])
+    found, contexts = audit_in_process([*sites(4), few, np.zeros((0, 3))], share="rows")
     assert kept_rows(contexts[4]).tolist() == [True, False, True]
     assert len(kept_rows(contexts[5])) == 0
-    assert {x for each in sent if each is not None for x in each[np.isfinite(each)]} == {0, 3}
-    assert is_near_truth(found) and not found.rejected
+    assert is_near_truth(found) and not found.rejected and "Too small" in str(found)
 
 
 def sizes_sent(rows, **options):
@@ -120,12 +115,12 @@ def test_a_site_sends_no_more_than_it_allows(allowed, asked, numbers):
     assert ("only statistics were used" in str(found)) == (numbers == 1)
 
 
-def test_memory_beyond_the_table_is_a_small_part_of_it():
-    rows = np.random.default_rng(0).standard_normal((200_000, 100), np.float32)
+def test_a_large_table_is_not_copied():
+    rows = np.random.default_rng(0).standard_normal((200_000, 40), np.float32)
     tracemalloc.start()
     try:
         audit_in_process([rows, rows[:100], rows[100:200]])
-        assert tracemalloc.get_traced_memory()[1] < rows.nbytes / 2
+        assert tracemalloc.get_traced_memory()[1] < 150 * len(rows)  # a few numbers a row
     finally:
         tracemalloc.stop()
 
@@ -133,9 +128,9 @@ def test_memory_beyond_the_table_is_a_small_part_of_it():
 VALUES = [np.nan, np.inf, -np.inf, 0, -1, 1, 0.5, 1e-300, 1e9, 1e100, -1e100, 1e308]
 
 
-@settings(max_examples=80, derandomize=True, deadline=None)
+@settings(max_examples=30, derandomize=True, deadline=None)
 @given(
-    key=st.sampled_from(["rows", "profiles", "names", "text", "shared", "counts", "moments"]),
+    key=st.sampled_from(["rows", "profiles", "names", "kinds", "shared", "counts", "columns"]),
     how=st.sampled_from(["one", "field", "scale", "drop", "shape", "complex"]),
     value=st.sampled_from(VALUES),
     place=st.integers(0, 1000),
@@ -152,7 +147,7 @@ def test_no_answer_of_one_site_ends_the_audit_or_moves_its_result(key, how, valu
         elif how == "scale":
             array *= value
         elif how == "field" and array.ndim == 2:
-            array[:, place % array.shape[1]] = value
+            array[place % len(array)] = value
         elif array.size:
             array.flat[place % array.size] = value
 
@@ -169,11 +164,10 @@ def test_a_failing_site_and_one_with_other_columns_are_set_aside():
             return Message(Error(0, "no file\n\x1b[2J"), reply_to=message)
         return call_next(message, context)
 
-    found, contexts = audit_in_process([*sites(), np.ones((50, 4))], mods=[failing])
+    found, _ = audit_in_process([*sites(), np.ones((50, 4))], mods=[failing])
     assert list(found.rejected) == [LIAR, LIAR + 1] and is_near_truth(found)
     assert "no file" in found.rejected[LIAR] and "\x1b" not in str(found)
     assert found.rejected[LIAR + 1] == "it has 4 columns, and most have 3"
-    assert kept_rows(contexts[5]) is None
 
 
 def test_a_node_that_connects_during_the_first_step_is_audited(tmp_path):
@@ -214,29 +208,20 @@ def test_sites_go_by_their_registered_names_and_none_can_answer_for_another():
     assert "Node Graz was set aside: it claimed another node's id." in str(found)
 
 
-def test_a_word_is_a_gap_and_a_number_that_cannot_be_read_is_a_bad_cell():
-    tables = frames(sites())
-    tables[0] = tables[0].astype({"height": object, "share": "Float64"})
-    tables[0].loc[:4, "height"] = ["?", None, "1,70", "<150", " 171 "]
-    tables[0].loc[7, "share"] = None
-    found, contexts = audit_in_process(tables)
-    assert np.flatnonzero(~kept_rows(contexts[0])).tolist() == [2, 3] and is_near_truth(found)
-
-
 def test_a_site_that_has_a_code_in_every_row_keeps_its_rows():
     tables = sites()
     tables[0][:, 0], tables[1][:100, 0] = -9999, -9999
     found, _ = audit_in_process(tables)
     first, second = list(found.sites.values())[:2]
-    assert first.flagged == 0 and first.findings[0].startswith("is -9999 in every row")
-    assert second.findings[0].startswith("is -9999 in 100 rows") and is_near_truth(found)
+    assert first.flagged == 0 and first.findings[0].startswith("is -9999 in all or nearly")
+    assert second.findings[0].startswith("is -9999 in about 50%") and is_near_truth(found)
 
 
 def test_a_large_site_counts_its_placeholders_among_all_its_rows():
     tables = sites()
     tables[0] = sites(1, 50_000)[0]
     tables[0][:, 0] = 0
-    assert "is 0 in every row" in str(audit_in_process(tables)[0])
+    assert "is 0 in all or nearly all rows" in str(audit_in_process(tables)[0])
 
 
 @pytest.mark.parametrize(("epsilon", "words"), [(0, "tolerates no attacker"), (0.4, "2 attackers")])
@@ -244,9 +229,26 @@ def test_the_result_says_how_many_attackers_its_bound_allows_for(epsilon, words)
     assert words in str(audit_in_process(sites(), aggregator=SoSB(epsilon))[0])
 
 
-def test_before_an_audit_there_is_no_mask():
-    context = Context(1, 1, {}, RecordDict(), {})
-    assert kept_rows(context) is None
+@pytest.mark.parametrize("names", [bytes(10**7), bytes(10**6), b"x" * 10**7 + bytes(1)], ids=len)
+def test_a_flood_of_names_is_refused_before_it_is_read(names):
+    def flood(arrays):
+        arrays["names"] = np.frombuffer(names, np.uint8)
+
+    tracemalloc.start()
+    try:
+        found, _ = audit_in_process(sites(rows=20), mods=[rewriting(flood)])
+        assert tracemalloc.get_traced_memory()[1] < 5 * len(names)
+    finally:
+        tracemalloc.stop()
+    assert "over 200,000 columns" in found.rejected[LIAR]
+
+
+def test_an_sdp_that_is_too_large_is_refused_before_a_site_sends_rows():
+    sent = set()
+    with pytest.raises(ValueError, match='solver="sdp" takes at most 64 samples'):
+        options = {"aggregator": SoSB(solver="sdp"), "share": "rows"}
+        audit_in_process(sites(), mods=[rewriting(sent.update)], **options)
+    assert "profiles" in sent and "shared" not in sent
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,9 @@ def _digits(context: Context) -> Digits:
 def _step(
     scenario: Scenario, client: int, server_round: int, message: Message, context: Context
 ) -> Message:
-    task, kept = _stateless_task(scenario), kept_rows(context)
+    # A run without an audit shows what the bad rows do, so its nodes must not check them alone.
+    kept = kept_rows(context) if context.run_config.get("audit") else None
+    task = _stateless_task(scenario)
     if isinstance(task, DigitsTask) and (kept is not None or context.run_config.get("unscaled")):
         own, rows = _digits(context), slice(None) if kept is None else kept
         task = task.holding(Digits(own.images[rows], own.labels[rows]))

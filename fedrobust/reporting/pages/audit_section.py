@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from fedrobust.reporting.audit import HEADER, audit_of
+from fedrobust.reporting.audit import HEADER, MOMENTS_HEADER, audit_of, percent
 from fedrobust.reporting.history import AUDIT, History
 from fedrobust.reporting.pages.markup import bullets, folded, table, tag
 from fedrobust.reporting.text import plain
@@ -28,11 +28,12 @@ def audit_section(history: History) -> Iterator[Element]:
     lines = found.table()
     yield folded("Each site", table(HEADER, lines), is_open=len(lines) <= _MAX_UNFOLDED)
     yield from bullets(found.remarks())
-    moments = [
-        (plain(column, 40), f"{mean:.4g}", f"{std:.4g}")
-        for column, mean, std in zip(found.columns, found.mean, found.std, strict=True)
-    ][:_MAX_COLUMNS]
-    title = (
-        "Each column" if len(moments) == len(found.columns) else f"The first {len(moments)} columns"
-    )
-    yield folded(title, table(("Column", "Mean", "Standard deviation"), moments))
+    shown = range(min(len(found.columns), _MAX_COLUMNS))
+    title = "Each column" if len(shown) == len(found.columns) else f"The first {len(shown)} columns"
+    moments = table(MOMENTS_HEADER, map(found.moments, shown))
+    yield folded(f"{title}: mean ± standard deviation", moments, is_open=bool(found.differing()))
+    sites = [(name, site.missing) for name, site in found.by_name() if site.missing]
+    gappy = [c for c in found.columns if any(missing.get(c) for _, missing in sites)][:_MAX_COLUMNS]
+    if gappy:
+        shares = [(name, *(percent(missing.get(c, 0)) for c in gappy)) for name, missing in sites]
+        yield folded("Missing values", table(("Site", *(plain(c, 40) for c in gappy)), shares))
