@@ -120,6 +120,7 @@ class Federation:
         self.moment = Moment(1, task.initial, np.zeros_like(task.initial), task.shapes)
         self._server_updates: Matrix | None = None
         self._asked: dict[int, Message] = {}  # this round's instructions, by node id
+        self._sent: dict[int, tuple[Vector, Message]] = {}  # each client's latest answer to them
         self._probe: Server | None = None
         self._snapshot: Snapshot | None = None  # of the probe in this round
         self._probed: list[tuple[weakref.ref[Matrix], Vector]] = []  # this round's trials
@@ -196,6 +197,7 @@ class Federation:
             self.run.evaluations += len(asked)
             return _by_node(self._evaluations(asked, timeout))
         self._asked = {message.metadata.dst_node_id: message for message in asked}
+        self._sent = {}
         replies = _by_node(self._deliver(asked, timeout))
         if self._adversary.vote in (FOR, AGAINST) and isinstance(self._probe, Reporting):
             self._proved = self._trial(replies)
@@ -266,13 +268,16 @@ class Federation:
         return self._replies(*self._answers(asked))
 
     def _replies(self, clients: Sequence[int], updates: Matrix) -> list[Message]:
-        replies = []
-        for client, update in zip(clients, updates, strict=True):
+        return [*map(self._reply, clients, updates)]
+
+    def _reply(self, client: int, update: Vector) -> Message:
+        """Most replies are the same in all of a round's trials, and are made only once."""
+        if client not in self._sent or not np.array_equal(self._sent[client][0], update):
             arrays = self.task.to_record(self.moment.model + update)
             arrays = cut_short(arrays) if self._sends_garbage(client) else arrays
             message, metrics = self._asked[self.nodes[client]], self.task.metrics(client)
-            replies.append(trained(message, arrays, self._claim(client), metrics))
-        return replies
+            self._sent[client] = update, trained(message, arrays, self._claim(client), metrics)
+        return self._sent[client][1]
 
     def _claim(self, client: int) -> int:
         claim = self._adversary.claim if self._is_attacker(client) else None

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
-from flwr.app import ArrayRecord
+from flwr.app import Array, ArrayRecord
 
 from fedrobust.estimation.arrays import Matrix, Vector
-from fedrobust.flower.records import to_record
 from fedrobust.lab.tasks.vectors import Shapes, flatten, split
 from fedrobust.screening.npy import view_model
 
@@ -21,6 +21,12 @@ RATE_FACTOR = 10.0
 
 def value_in(schedule: Schedule, server_round: int) -> float:
     return schedule(server_round) if callable(schedule) else schedule
+
+
+@cache  # Writing the headers anew for each reply took a tenth of a run.
+def _npy_header(shape: tuple[int, ...]) -> bytes:
+    zeros = np.zeros(shape, np.float32)
+    return Array(zeros).data.removesuffix(zeros.tobytes())
 
 
 class Task(ABC):
@@ -89,7 +95,11 @@ class Task(ABC):
         return scores[-1]
 
     def to_record(self, flat: Matrix) -> ArrayRecord:
-        return to_record(split(flat.astype(np.float32), self.shapes))
+        record = ArrayRecord()
+        for key, layer in split(flat.astype(np.float32), self.shapes).items():
+            data = _npy_header(layer.shape) + layer.tobytes()
+            record[key] = Array("float32", layer.shape, "numpy.ndarray", data)
+        return record
 
     def from_record(self, record: ArrayRecord) -> Matrix:
         return flatten(view_model(record), self.shapes)
