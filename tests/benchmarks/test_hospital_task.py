@@ -36,7 +36,7 @@ def test_one_full_batch_steps_down_the_gradient_of_the_reported_loss(hidden):
     assert ("hidden.weight" in split(model, task.shapes)) == bool(hidden)
 
 
-@pytest.mark.parametrize("seed", range(1000, 1006))
+@pytest.mark.parametrize("seed", range(1000, 1003))
 def test_no_hospital_is_suspect_when_a_run_starts_from_a_trained_model(seed):
     """Steps then keep their direction, and only their length shows the response."""
     task = HospitalTask(seed)

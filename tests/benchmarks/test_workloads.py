@@ -49,7 +49,8 @@ def test_smartwatch(run):
 @needs_fashion
 def test_unequal(run):
     accuracy = means(run("unequal"), "accuracy", "sites", "rule")
-    assert accuracy["one-large", "strict"] < accuracy["one-large", "FedAvg"] - 10
+    fedavg, default, strict = (accuracy["one-large", r] for r in ("FedAvg", "SoS-A", "strict"))
+    assert strict + 10 < min(default, fedavg)
     assert accuracy["twenty", "SoS-A"] > accuracy["twenty", "strict"] - 1
 
 

@@ -221,6 +221,13 @@ def test_attackers_claim_and_vote_as_they_are_told(vote):
         assert np.sign(proved[9] - offer[9]) == {"for": 1, "against": -1, "honest": 0}[vote]
 
 
+def test_an_adaptive_attackers_trials_ask_no_client_to_evaluate():
+    def asked(attack):
+        return Federation(Unequal(), Tracker(attack, [9])).train(FedRobust(), 1).evaluations
+
+    assert asked("sign-flip") == asked("sign-flip@1") == 20
+
+
 def test_a_peer_runs_on_the_weights_and_on_the_statistics_apart():
     task = Counting(4)
     task.shapes = {"w": (1,), "bn.running_var": (2,), "b": (1,)}

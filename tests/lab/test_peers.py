@@ -26,6 +26,7 @@ def points(request):
 
 
 @pytest.mark.parametrize("name", FLOWER)
+@pytest.mark.parametrize("points", [(40, 3)], indirect=True, ids=["wide"])  # Flower's are slow
 def test_it_gives_what_flowers_strategy_gives(name, points):
     allow_messages_outside_a_run()
     replies = [message(Sent(node, {"w": row})) for node, row in enumerate(points, start=2)]

@@ -26,7 +26,7 @@ _LAYERS, _ATTACKERS = 10, 0.1
 
 
 def jobs(quick: bool, seed: int) -> Iterator[Row]:
-    replies, parameters = (20, 1_000_000) if quick else (30, 50_000_000)
+    replies, parameters = (10, 100_000) if quick else (30, 50_000_000)
     for spooled in ("yes", "no"):
         yield {"replies": replies, "parameters": parameters, "spooled": spooled, "seed": seed}
 

@@ -33,7 +33,7 @@ _ROUNDS = (
 )
 # Shapes on which Flower's robust strategies are not run. Nor are they on batches.
 _OURS_ONLY = (Shape(100, 1, 10**6, 200),)
-_QUICK = (Shape(20, 1, 10**5, 4), Shape(10, 10, 10**3, 1))
+_QUICK = (Shape(10, 1, 1000, 2), Shape(10, 10, 100, 1))
 _PEERS = ("FedMedian", "FedTrimmedAvg", "MultiKrum", "Bulyan")
 _VARIANTS = ("clean", "graded", "NaN", "auto")
 _FIRST = "our first round"

@@ -25,16 +25,13 @@ def with_rare_site(clients: int, seed: int) -> list[Indices]:
 
 
 class EpochTask(DigitsTask):
-    """Each site trains for one pass over its digits, and `liars` claim a billion of them."""
+    """Each site trains for one pass over its digits."""
 
     _BATCH = 32
     _LEARNING_RATE = 0.1
 
-    def __init__(
-        self, sizes: Sequence[int], dirichlet: float, seed: int, liars: Sequence[int] = ()
-    ) -> None:
+    def __init__(self, sizes: Sequence[int], dirichlet: float, seed: int) -> None:
         super().__init__(len(sizes), dirichlet, seed, sizes=sizes)
-        self._liars = liars
 
     def updates(
         self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]
@@ -47,6 +44,3 @@ class EpochTask(DigitsTask):
             gradient = mnist.gradient(model, self._train.images[batch], self._train.labels[batch])
             model = model - self._LEARNING_RATE * gradient
         return model
-
-    def examples(self, client: int) -> int:
-        return 10**9 if client in self._liars else super().examples(client)

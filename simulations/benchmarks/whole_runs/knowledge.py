@@ -112,10 +112,10 @@ def measure(part: str, setting: str, rule: str, attack: str, seed: int, rounds: 
     }
 
 
-def _steady(attack: str, attackers: range, seed: int) -> Adversary:
+def _steady(attack: str, attackers: range, seed: int, claim: int | None = None) -> Adversary:
     name, _, strength = attack.partition("@")
     aimed = Attack(name, True, 1.0, _AIMED[name]) if name in _AIMED else name
-    return Adversary(aimed, attackers, strength=float(strength), seed=seed)
+    return Adversary(aimed, attackers, strength=float(strength), claim=claim, seed=seed)
 
 
 def _train_with_rare_site(setting: str, rule: str, attack: str, seed: int, rounds: int) -> Run:
@@ -169,9 +169,9 @@ def _ours(updates: Matrix, trusted: Matrix | None) -> Vector:
 
 def _train_unequal_sites(setting: str, rule: str, attack: str, seed: int, rounds: int) -> Run:
     name, _, skew = setting.partition(", Dir ")
-    liars = range(attack != _NONE)
-    task = EpochTask(_SIZES[name], float(skew or math.inf), seed, liars)
-    federation = Federation(task, _steady(attack, liars, seed) if liars else None, seed=seed)
+    liar = None if attack == _NONE else _steady(attack, range(1), seed, claim=10**9)
+    task = EpochTask(_SIZES[name], float(skew or math.inf), seed)
+    federation = Federation(task, liar, seed=seed)
     cap = float(rule.removeprefix("cap ")) if rule.startswith("cap ") else None
     return federation.train(FedAvg() if rule == "FedAvg" else FedRobust(examples_cap=cap), rounds)
 

@@ -42,12 +42,13 @@ _SETTINGS = {
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     cases = [(name, rule) for name, setting in _SETTINGS.items() for rule in setting.rules]
+    rounds = 10 if quick else _ROUNDS
     runs = [*product(range(contest.SEEDS), cases)]
     runs += product(range(contest.SEEDS, _MANY_SEEDS), product([_PLAIN], _CONTENDERS))
     for seed, (name, rule) in (
         product([0], product([_PLAIN], ("FedAvg", GUARDED))) if quick else runs
     ):
-        yield {"setting": name, "rule": rule, "seed": first_seed + seed, "rounds": _ROUNDS}
+        yield {"setting": name, "rule": rule, "seed": first_seed + seed, "rounds": rounds}
 
 
 def measure(setting: str, rule: str, seed: int, rounds: int) -> Row:

@@ -27,11 +27,13 @@ ATTACKS = {"flip-weights@3": "× −3", "ipm/faint": "IPM"}
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     cells = [("FedAvg", NONE), (OURS, NONE), ("FedAvg", "flip-weights@3")]
-    cells += [(OURS, "flip-weights@3")] if quick else product((_BEST_PEER, OURS), ATTACKS)
+    cells += product((_BEST_PEER, OURS), ATTACKS)
+    if quick:
+        cells = [("FedAvg", "flip-weights@3"), (OURS, "flip-weights@3")]
     seeds, models = (1, ["cnn"]) if quick else (contest.SEEDS, [*_EXAMPLES])
     for model, seed, (rule, attack) in product(models, range(seeds), cells):
         cell = {"model": model, "rule": rule, "attack": attack}
-        yield cell | {"seed": first_seed + seed, "rounds": 4 if quick else _ROUNDS}
+        yield cell | {"seed": first_seed + seed, "rounds": 3 if quick else _ROUNDS}
 
 
 def can_run(job: Row) -> bool:

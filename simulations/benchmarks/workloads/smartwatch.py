@@ -22,7 +22,7 @@ ATTACKS = {
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     for case in contest.cases([*ATTACKS], _BEST_PEERS, quick, first_seed):
-        yield case | {"rounds": 8 if quick else _ROUNDS}
+        yield case | {"rounds": 4 if quick else _ROUNDS}
 
 
 def measure(share: float, rule: str, attack: str, seed: int, rounds: int) -> Row:

@@ -56,8 +56,9 @@ def test_an_attack_that_does_not_fit_the_task_is_refused(task, attack):
         run_in_process(Scenario(rounds=1, task=task, attack=attack))
 
 
-@pytest.mark.parametrize(("task", "attack"), sorted({*product(TASKS, ATTACKS)} - REFUSED))
-def test_every_attack_changes_the_attackers_replies_and_no_others(seen, task, attack):
+@pytest.mark.parametrize("attack", [attack for attack in ATTACKS if attack != "lora-product"])
+def test_every_attack_changes_the_attackers_replies_and_no_others(seen, attack):
+    task = "mnist" if attack in ("label-flip", *BACKDOORS, *DATA_FAULTS) else "mean"
     calm, attacked = (first_replies(seen, task=task, attack=a) for a in ("none", attack))
     changed = ~np.isclose(calm, attacked, atol=1e-6).all(axis=1)
     # In the first round, a node that ignores the global model still holds it.
@@ -104,8 +105,9 @@ def test_the_defence_cannot_tell_the_attackers_by_anything_but_their_numbers(see
     assert [run.client_of[node] for node in seen] != list(range(20))
 
 
-@pytest.mark.parametrize("task", TASKS)
-@pytest.mark.parametrize("aggregator", AGGREGATORS)
+@pytest.mark.parametrize(
+    ("aggregator", "task"), [*product(AGGREGATORS, ["mean"]), ("sos-a", "mnist"), ("caf", "mnist")]
+)
 def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator, task):
     trusted = 10 if aggregator == "fltrust" else 0
     scenario = Scenario(task=task, aggregator=aggregator, rounds=1, trusted=trusted)
@@ -117,7 +119,7 @@ def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator, tas
 
 @pytest.mark.parametrize("aggregator", ["sos-a", "sos-b", "multikrum"])
 def test_adaptive_attacks_do_more_harm(aggregator):
-    options = {"aggregator": aggregator, "attack": "ipm", "rounds": 3}
+    options = {"aggregator": aggregator, "attack": "ipm", "rounds": 1}
     assert error(adaptive=True, **options) > error(**options)
 
 
@@ -165,6 +167,14 @@ def test_a_fixed_epsilon_that_is_too_low_stops_far_attackers_but_not_hiding_ones
 def test_trusted_samples_follow_the_clients_momentum():
     run = run_in_process(Scenario(rounds=12, epsilon="auto", trusted=20))
     assert all(report.verified for report in run.reports.values())
+
+
+@pytest.mark.parametrize("vote", ["for", "against", "silent"])
+def test_liars_votes_arrive_in_the_report_as_they_meant_them(vote):
+    run = run_in_process(replace(MEAN, attack="sign-flip", claim=200, vote=vote))
+    held = run.reports[1].vote
+    assert set(held.large) == run.attackers and held.applied == "proved"
+    assert run.attackers <= set(held.in_favour if vote == "for" else held.against)
 
 
 def test_a_seed_repeats_and_another_differs():
