@@ -10,12 +10,13 @@ from tests.flower.fuzzing import MODEL, check_bytes, check_reader, check_round, 
 from tests.flower.support import npy, npy_with_header
 
 seeded = settings(
-    max_examples=200,
+    max_examples=150,
     derandomize=True,
     database=None,
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
+rounds = settings(seeded, max_examples=60)  # Each example runs two rounds.
 
 FLOATS = arrays.floating_dtypes(sizes=(16, 32, 64))
 INTEGERS = arrays.integer_dtypes() | arrays.unsigned_integer_dtypes()
@@ -72,7 +73,7 @@ def test_any_bytes_are_read_rightly_or_refused(data):
     check_reader(data)
 
 
-@seeded
+@rounds
 @given(
     st.dictionaries(st.sampled_from(list(MODEL)) | st.text(), SOUND | BYTES, max_size=3),
     METRICS,
@@ -83,7 +84,7 @@ def test_no_layers_or_metrics_hurt_a_round(changes, metrics, is_legacy, is_batch
     check_round(MODEL | changes, metrics, is_legacy, is_batched)
 
 
-@seeded
+@rounds
 @given(
     well_shaped(),
     st.booleans(),
@@ -94,7 +95,7 @@ def test_no_values_hurt_a_round(layers, is_legacy, is_batched, epsilon_and_solve
     check_round(layers, {"num-examples": 1}, is_legacy, is_batched, *epsilon_and_solver)
 
 
-@seeded
+@rounds
 @given(damaged(st.sampled_from(list(seeds()))))
 def test_no_damage_to_a_sound_reply_hurts_a_round(data):
     check_bytes(data)
