@@ -14,7 +14,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector, smallest, squared_norms
+from fedrobust.estimation.arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    group_sums,
+    smallest,
+    squared_norms,
+)
 from fedrobust.estimation.budget import clean_samples, most_corrupt
 from fedrobust.estimation.cloud.frames import Frame, exact_frames, guessed_frames, precision
 from fedrobust.estimation.cloud.measuring import Measurement, Source
@@ -30,7 +38,7 @@ _NOT_FINITE = "holds non-finite values"
 
 @dataclass(frozen=True)
 class RawView:
-    """The rows with all layers in one unit: `points` × `stretch` × `unit` are the model's own."""
+    """The points without the layers' units: `points` × `stretch` × `unit` are the model's own."""
 
     points: Matrix
     stretch: Vector | None  # per coordinate, at most 1
@@ -117,7 +125,7 @@ class Cloud:
 
 @dataclass(frozen=True)
 class Budgets:
-    """The largest shares that will be tried on the cloud, which decide the rows it must resolve."""
+    """The largest ε and α that will be tried. The rows that they must keep set the scale."""
 
     epsilon: float
     alpha: float
@@ -171,7 +179,7 @@ def _finite_rows(table: Table, known: Mask) -> Mask:
 
 
 def _usable(table: Table, finite: Mask, clean: Indices) -> Mask:
-    usable: Mask = np.add.reduceat(finite, table.starts) >= clean
+    usable: Mask = group_sums(finite, table.sizes) >= clean
     if not usable.any():
         raise NoUsableRows(dict.fromkeys(range(len(table)), _NOT_FINITE))
     return usable

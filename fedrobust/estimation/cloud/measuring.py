@@ -45,7 +45,8 @@ class Source:
 class Measurement:
     """One pass in one frame. Rows come in the order of `Source.joined`.
 
-    With `by_layer`, the usable clients set each layer's unit. Otherwise all `factors` are 1.
+    `judged` holds the products with each layer in its own unit, and `raw_…` those without. With
+    `by_layer`, the usable clients set the units. Otherwise all `factors` are 1.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class Measurement:
         self.source, self.frame, self._usable, table = source, frame, usable, source.table
         self._units = Units(table, frame.magnitudes, usable, epsilon) if by_layer else None
         self._is_pivot_near_in_layers = True
-        self.factors = np.ones(len(table.layers))  # from the frame's units to the judged ones
+        self.factors: Vector = np.ones(len(table.layers))  # from the frame's units to the judged
         self.raw_lengths = np.zeros(source.joined.rows)  # squared, in the frame's units
         self.raw_gram: Matrix | None = None
         marks = source.landmarks.rows if source.landmarks else 0

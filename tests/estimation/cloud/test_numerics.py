@@ -161,7 +161,6 @@ def test_blocks_and_threads_give_the_plain_distances_and_mean(threads):
 @pytest.mark.parametrize("spectrum", ["noise", "one just above the rest", "rank 1", "zero"])
 def test_the_bound_for_a_huge_cloud_is_above_the_variance_and_near_it(monkeypatch, spectrum):
     monkeypatch.setattr(covariance, "EXACT_COORDINATES", 10)
-    monkeypatch.setattr(covariance, "CACHED_VALUES", 20_000)
     rng = np.random.default_rng(0)
     points = {
         "noise": rng.standard_normal((300, 300)),
