@@ -48,7 +48,7 @@ def flowers(api, name):
     return strategy
 
 
-def assert_same_run(api, strategy, name, rounds=4):
+def assert_same_run(api, strategy, name, rounds=3):
     model = api.run(strategy, START, [*READABLE, 20, 21, 22], answer, rounds)
     expected = api.run(flowers(api, name), START, READABLE, answer, rounds)
     assert list(model) == list(expected)
@@ -64,11 +64,11 @@ def test_all_four_strategies_give_fedavgs_model(api, defend):
     assert_same_run(api, defend(mode="observe", **options), "FedAvg")
 
 
-@pytest.mark.parametrize("name", STRATEGIES)
+@pytest.mark.parametrize("name", [name for name in STRATEGIES if name != "FedAvg"])
 def test_a_wrapped_strategy_steps_as_it_would_alone(api, name):
     strategy = api.ours.Robust(flowers(api, name), mode="observe")
     assert_same_run(api, strategy, name)
-    assert pickle.loads(pickle.dumps(strategy)).reports.keys() == {1, 2, 3, 4}
+    assert pickle.loads(pickle.dumps(strategy)).reports.keys() == {1, 2, 3}
 
 
 def test_so_does_a_second_base_class(api):

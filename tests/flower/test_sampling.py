@@ -1,5 +1,7 @@
 """Who is sampled and waited for, and what becomes of the silent and the excluded."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from flwr.app import ConfigRecord
@@ -39,7 +41,7 @@ def no_waiting(monkeypatch):
     def wait_for(manager, count, timeout=0):
         return len(manager) >= count or refuse()
 
-    monkeypatch.setattr(waiting.time, "sleep", refuse)
+    monkeypatch.setattr(waiting, "time", SimpleNamespace(sleep=refuse))
     monkeypatch.setattr("flwr.serverapp.strategy.strategy_utils.sleep", refuse)
     monkeypatch.setattr(SimpleClientManager, "wait_for", wait_for)
 

@@ -277,9 +277,9 @@ def test_a_strategy_that_does_not_evaluate_now_gets_no_vote(polls, hook, words):
 
 
 @pytest.mark.parametrize("answer", [None, {"accuracy": 0.5}], ids=["fails", "no loss"])
-def test_clients_without_a_loss_are_not_asked_again_until_one_shows(api, defend, polls, answer):
+def test_clients_without_a_loss_are_not_asked_again_until_one_shows(api, polls, answer):
     sites = Sites(api, lambda node, loss: answer if len(sites.trained) < 30 else {"loss": loss})
-    sites.run(defend(), rounds=4)
+    sites.run(api.ours.FedRobust(), rounds=4)
     assert all('no number with "loss"' in each for each in polls[:3]) and polls[3] == everyone()
     rounds = [each.config["server-round"] for each in sites.requests]
     assert [rounds.count(n) for n in (1, 2, 3, 4)] == [20, 10, 10, 30]
@@ -308,9 +308,9 @@ def test_a_strategy_can_be_pickled_between_the_vote_and_the_evaluation(polls):
 
 
 @pytest.mark.parametrize("mode", ["vote", "strict", "lenient", "observe"])
-def test_nothing_extra_is_sent_with_equal_sites_or_in_other_modes(api, defend, mode):
+def test_nothing_extra_is_sent_with_equal_sites_or_in_other_modes(api, mode):
     sites = Sites(api, large=100 if mode == "vote" else 1000)
-    sites.run(defend(mode=mode), rounds=2)
+    sites.run(api.ours.FedRobust(mode=mode), rounds=2)
     assert len(sites.requests) == 2 * len(NODES)
 
 

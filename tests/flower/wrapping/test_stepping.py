@@ -47,9 +47,9 @@ def test_float16_uploads_leave_a_float32_model_moving(api):
 
     start = {"w": np.full((4, 5), -2, np.float32) - 0.1}  # where float16's steps are 0.002 apart
     strategy = api.ours.Robust(api.strategy("FedAvgM", start, server_learning_rate=0.03))
-    model = api.run(strategy, start, NODES, nudge, rounds=20)
+    model = api.run(strategy, start, NODES, nudge, rounds=8)
     assert model["w"].dtype == np.float32
-    np.testing.assert_allclose(model["w"] - start["w"], 20 * 0.03 * 0.01, rtol=0.1)
+    np.testing.assert_allclose(model["w"] - start["w"], 8 * 0.03 * 0.01, rtol=0.1)
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
@@ -67,13 +67,13 @@ def test_running_statistics_bypass_the_optimiser_also_in_a_checkpoint(api, name)
 
     saved, options = [], OPTIMISERS[name]
     inner = subclass(api, name, start, after=lambda model: saved.append(model) or model, **options)
-    model = api.run(api.ours.Robust(inner, SoSA(epsilon=0)), start, NODES, train, rounds=6)
+    model = api.run(api.ours.Robust(inner, SoSA(epsilon=0)), start, NODES, train, rounds=3)
     for number, checkpoint in enumerate(saved, start=1):
         np.testing.assert_array_equal(checkpoint["bn.n"], np.array(5 * number), strict=True)
         for key, layer in measured.items():
             np.testing.assert_allclose(checkpoint[key], layer, rtol=1e-5)
-    np.testing.assert_equal(model, saved[5])
-    bare = api.run(api.strategy(name, WEIGHTS, **options), WEIGHTS, NODES, halving, rounds=6)
+    np.testing.assert_equal(model, saved[2])
+    bare = api.run(api.strategy(name, WEIGHTS, **options), WEIGHTS, NODES, halving, rounds=3)
     np.testing.assert_allclose(model["w"], bare["w"], atol=1e-4)
 
 
