@@ -99,12 +99,13 @@ class _Site:
         context.state[RECORD] = _record({"kept": flags.kept})
         if path := self.flagged_path(context) if callable(self.flagged_path) else self.flagged_path:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            Path(path).unlink(missing_ok=True)  # an earlier list may be open to others
+            if os.path.isfile(path):  # an earlier list may be open to others
+                os.remove(path)
             lines = [
                 (row, table.names[column], value) if column >= 0 else (row, "", "")
                 for row, column, value in zip(flags.rows, flags.columns, flags.values, strict=True)
             ]
-            with open(path, "x", newline="", encoding="utf-8", opener=private) as file:
+            with open(path, "w", newline="", encoding="utf-8", opener=private) as file:
                 csv.writer(file).writerows([("row", "column", "value"), *lines])
 
 
