@@ -21,7 +21,7 @@ def excuse_empty(inbox: Inbox, settings: Settings, current: Mapping[str, Layer] 
     """
     empty = [reply for reply in inbox.replies.values() if _claims_zero(reply, inbox.count_key)]
     others = len(inbox.replies) - len(empty)
-    if not empty or not others:
+    if not empty or not others or inbox.equal_weights:  # Privacy's noise counts on every site.
         return
     if current is not None and others <= settings.liars(len(inbox.replies)):
         trained = sum(not _is_idle(reply, current) for reply in empty)

@@ -98,3 +98,18 @@ def test_a_wrapped_strategy_is_told_all_the_examples():
     strategy = MESSAGES.ours.Robust(Counting(), mode="observe")
     replies = [answer(node, START) for node in (4, 5, 9)]
     assert MESSAGES.train(strategy, replies, START)[1]["num-examples"] == 17 + 26 + 82
+
+
+@pytest.mark.parametrize("floats", [{}, {"w": np.ones(12)}], ids=["alone", "beside floats"])
+def test_lenient_averages_a_histogram_as_fedavg_does_too(api, defend, logged, floats):
+    bins, counts = [150, 51, 40, 60, 45], [4200, 300, 250, 350, 280]
+    replies = [
+        Sent(node, {k: v + node / 100 for k, v in floats.items()}, {"num-examples": count})
+        for node, count in enumerate(counts, start=2)
+    ]
+    for reply, count in zip(replies, bins, strict=True):
+        reply.layers["histogram"] = np.array([count, 7, 2 * count])
+    model, _ = api.train(defend(mode="lenient"), replies, floats | {"histogram": np.zeros(3, int)})
+    mean = np.average(bins, weights=counts)
+    np.testing.assert_allclose(model["histogram"], [mean, 7, 2 * mean])
+    assert not any("decode" in line for line in logged)

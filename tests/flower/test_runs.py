@@ -116,14 +116,17 @@ def test_inside_a_privacy_wrapper_a_defence_is_refused_before_anything_is_sent(
     assert not asked
 
 
-def test_inside_a_privacy_wrapper_no_site_moves_the_model_more_than_the_noise_allows(api, defend):
+@pytest.mark.parametrize("others", [50, 0], ids=["small sites", "empty sites"])
+def test_inside_a_privacy_wrapper_no_site_moves_the_model_more_than_the_noise_allows(
+    api, defend, others
+):
     def answer(node, model):
-        step, count = (1, 1500) if node == 2 else (1e-12, 50)
+        step, count = (1, 1500) if node == 2 else (1e-12, others if node > 5 else 50)
         return Sent(node, {"w": model["w"] + step}, {"num-examples": count, "loss": 0.5})
 
     def moved(inner):
         model = api.run(private(api, inner), {"w": np.zeros(4)}, range(2, 12), answer, 1)
         return np.linalg.norm(model["w"])
 
-    assert moved(api.flower.FedAvg()) == pytest.approx(0.5 * 1500 / 1950)
+    assert moved(api.flower.FedAvg()) == pytest.approx(0.5 * 1500 / (1650 + 6 * others))
     assert moved(defend(mode="observe")) == pytest.approx(0.5 / 10)
