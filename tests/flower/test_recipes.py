@@ -1,22 +1,12 @@
 """Run the code in `docs/wrapping.md`, and the server's in `docs/privacy.md`."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 
 from fedrobust.lab.grid import InProcessGrid
 from tests.flower.support import MESSAGES, Sent, crowd, halving, record
+from tests.manual import blocks, run_block
 
-DOCS = Path(__file__).parents[2] / "docs"
 NODES, START = range(2, 12), {"w": np.zeros(20)}
-
-
-def run_block(page, words, **names):
-    """What the page's block with these words defines."""
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
-    exec(next(block for block in blocks if words in block), names)
-    return names
 
 
 def final(strategy, app, start, rounds, nodes=NODES):
@@ -25,7 +15,7 @@ def final(strategy, app, start, rounds, nodes=NODES):
 
 
 def is_shown(output):
-    return f"```text\n{output}```" in (DOCS / "wrapping.md").read_text("utf-8")
+    return output in blocks("wrapping.md", "text")
 
 
 def test_a_wrapped_optimiser_shows_its_options(capsys):
