@@ -1,20 +1,17 @@
-"""What the example counts that clients claim may decide: who abstains, and each one's share."""
+"""Let the clients that claim no examples abstain."""
 
 from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Mask, Vector
 from fedrobust.screening.inbox import Inbox, Reply
 from fedrobust.screening.npy import Layer, view_if_sound
 from fedrobust.screening.settings import Settings
 
-_LEAST_SHARE = 1e-6  # of the median client's, so that no set of shares sums to zero
-
 
 def excuse_empty(inbox: Inbox, settings: Settings, current: Mapping[str, Layer] | None) -> None:
-    """Let the clients that claim no examples abstain. `current` is None in evaluation.
+    """Drop their replies from the round. `current` is None in evaluation.
 
     Some apps send 0 because they do not count. So nobody abstains if all claim zero, or if the
     others are so few that they could all be attackers while those who claim zero have trained.
@@ -42,15 +39,3 @@ def _is_idle(reply: Reply, current: Mapping[str, Layer]) -> bool:
         not layer.any() or (key in current and np.array_equal(layer, current[key], equal_nan=True))
         for key, layer in view_if_sound(reply.arrays).items()
     )
-
-
-def capped_shares(counts: Vector, cap: float | None, vouched: Mask) -> Vector | None:
-    """Example counts in units of their median, at most `cap` unless the node is vouched for.
-
-    None means equal shares.
-    """
-    if cap is None or (typical := float(np.median(counts))) == 0:
-        return None
-    believed = np.where(vouched, counts, np.minimum(counts, cap * typical))
-    with np.errstate(over="ignore"):
-        return np.clip(believed / typical, _LEAST_SHARE, 1 / _LEAST_SHARE**2)

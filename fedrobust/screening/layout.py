@@ -299,21 +299,19 @@ def find_mask(sent: Sequence[Layer], received: Layer | None) -> FixedEntries | N
     Then most clients must send the same infinity, so that a NaN from diverged training is never
     taken for a mask.
     """
+
+    def most(flags: Iterable[Layer]) -> Layer:
+        return np.asarray(2 * sum(flags) > len(sent))
+
     if received is not None:
         if np.isfinite(received).all():
             return None
-        fixed = ~np.isfinite(received) & _most(
-            (~np.isfinite(batch[0]) for batch in sent), len(sent)
-        )
+        fixed = ~np.isfinite(received) & most(~np.isfinite(batch[0]) for batch in sent)
         return FixedEntries(np.asarray(fixed), received) if fixed.any() else None
     # Searching every reply would take a pass over all the data.
     for probe in sent[:: -(-len(sent) // _PROBES)]:
         if (infinite := np.isinf(probe[0])).any():
-            fixed = infinite & _most((batch[0] == probe[0] for batch in sent), len(sent))
+            fixed = infinite & most(batch[0] == probe[0] for batch in sent)
             if fixed.any():
                 return FixedEntries(np.asarray(fixed), np.asarray(probe[0]))
     return None
-
-
-def _most(flags: Iterable[Layer], clients: int) -> Layer:
-    return np.asarray(2 * sum(flags) > clients)

@@ -1,7 +1,7 @@
 """Screen the clients' metrics, and average them so that no few clients move them far."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
@@ -11,7 +11,6 @@ import numpy as np
 from fedrobust.estimation.arrays import Matrix, Vector
 from fedrobust.reporting.report import METRIC_PREFIX, Metrics, NodeId
 from fedrobust.reporting.text import quote, some
-from fedrobust.screening.counts import capped_shares
 from fedrobust.screening.inbox import Inbox, Reply
 from fedrobust.screening.npy import Model, view_if_sound
 from fedrobust.screening.settings import Settings
@@ -27,6 +26,7 @@ _RANGES = 3.0  # this many times the range of the central values, for metrics th
 _MEDIANS = 0.5  # this share of the median, so that a weak site among near-perfect ones counts
 _ABSURD = 3.0  # reaches from the central values, beyond which a value is replaced, not clipped
 
+_LEAST_SHARE = 1e-6  # of the median client's, so that no set of shares sums to zero
 _LARGEST_ARRAYS = 1 << 20  # entries of an evaluation reply that are averaged; more is a model
 
 Key = TypeVar("Key")
@@ -50,38 +50,37 @@ def _form(value: object) -> _Form:
 
 @dataclass(frozen=True)
 class Schema:
-    """The metrics that the round reports.
+    """The round's metrics that can be averaged: each node's value, if it is of the usual form."""
 
-    `forms` has the commonest form of each, where a list's length is None unless most agree on it.
-    `values` has, if it can be averaged, the nodes' values that are finite and of that form.
-    """
-
-    forms: dict[str, _Form]
     values: dict[str, dict[NodeId, Any]]
     count_key: str
 
-    def averaged(self) -> list[str]:
-        """The metrics that have an average."""
-        return [key for key in self.values if key != self.count_key]
-
-    def column(self, key: str, replies: Sequence[Reply]) -> tuple[list[Reply], Matrix]:
-        """Those of `replies` that have a sound value of a metric, and their values."""
-        sound = self.values[key]
-        senders = [reply for reply in replies if reply.node in sound]
-        return senders, np.array([sound[reply.node] for reply in senders], dtype=np.float64)
+    def columns(self, replies: Sequence[Reply]) -> Iterator[tuple[str, list[Reply], Matrix]]:
+        """Each metric but the count, with those of `replies` that have it, and their values."""
+        for key, sound in self.values.items():
+            senders = [reply for reply in replies if reply.node in sound]
+            if senders and key != self.count_key:
+                yield key, senders, np.array([sound[each.node] for each in senders], np.float64)
 
     def counts(self, replies: Sequence[Reply]) -> Vector:
         """The examples that screened replies claim: one each if they do not say."""
-        if self.count_key not in self.forms:
+        if self.count_key not in self.values:
             return np.ones(len(replies))
         return np.array([reply.metrics[self.count_key] for reply in replies], dtype=np.float64)
 
     def shares(
         self, replies: Sequence[Reply], cap: float | None, vouched: Set[NodeId]
     ) -> Vector | None:
-        """Each reply's share by its examples, where the median's is 1. None means equal shares."""
-        believed = np.array([reply.node in vouched for reply in replies])
-        return capped_shares(self.counts(replies), cap, believed)
+        """The examples in units of their median, at most `cap` unless the node is vouched for.
+
+        None means equal shares.
+        """
+        if cap is None or (usual := float(np.median(counts := self.counts(replies)))) == 0:
+            return None
+        is_vouched = [reply.node in vouched for reply in replies]
+        believed = np.where(is_vouched, counts, np.minimum(counts, cap * usual))
+        with np.errstate(over="ignore"):
+            return np.clip(believed / usual, _LEAST_SHARE, 1 / _LEAST_SHARE**2)
 
 
 def screen_metrics(inbox: Inbox, settings: Settings) -> Schema:
@@ -95,7 +94,7 @@ def screen_metrics(inbox: Inbox, settings: Settings) -> Schema:
     for node, reply in inbox.replies.items():
         for key, value in reply.metrics.items():
             sent[key][node] = value
-    schema, lost = Schema({}, {}, inbox.count_key), []
+    schema, lost = Schema({}, inbox.count_key), []
     heard, liars = len(inbox.replies), settings.liars(len(inbox.replies))
     for key, values in sent.items():
         is_rare = 2 * len(values) <= heard and len(values) <= max(liars, 1)
@@ -105,15 +104,13 @@ def screen_metrics(inbox: Inbox, settings: Settings) -> Schema:
         forms = {node: _form(value) for node, value in values.items()}
         kind = Counter(sorted(kind for kind, _ in forms.values())).most_common(1)[0][0]
         form, votes = Counter(f for f in forms.values() if f[0] == kind).most_common(1)[0]
-        form = form if 2 * votes > len(values) else (kind, None)
-        if kind == "number" or form[1] is not None:
-            sound = {n: v for n, v in values.items() if forms[n] == form and _is_finite(v)}
-            if faulty := len(values) - len(sound):
-                lost.append(f"{quote(key)} from {faulty} of {len(values)} nodes")
-                if len(sound) <= liars:  # What is left could all be lies.
-                    continue
+        if kind != "number" and not (kind == "list" and 2 * votes > len(values)):
+            continue
+        sound = {n: v for n, v in values.items() if forms[n] == form and _is_finite(v)}
+        if faulty := len(values) - len(sound):
+            lost.append(f"{quote(key)} from {faulty} of {len(values)} nodes")
+        if not faulty or len(sound) > liars:  # or else what is left could all be lies
             schema.values[key] = sound
-        schema.forms[key] = form
     if lost:
         inbox.notes.append(f"did not average odd or non-finite metric values: {some(lost)}")
     return schema
@@ -143,14 +140,11 @@ def robust_averages(
 ) -> Metrics:
     """Each numeric metric's mean, after far values are pulled in. The vouched are believed."""
     robust: Metrics = {}
-    for key in schema.averaged():
-        senders, values = schema.column(key, replies)
-        if senders:
-            clipped = _clip_far(values, _liars(settings, len(replies)))
-            believed = [reply.node in vouched for reply in senders]
-            clipped[believed] = values[believed]
-            shares = schema.shares(senders, settings.examples_cap, vouched)
-            robust[key] = weighted_mean(clipped, shares)
+    for key, senders, values in schema.columns(replies):
+        clipped = _clip_far(values, _liars(settings, len(replies)))
+        believed = [reply.node in vouched for reply in senders]
+        clipped[believed] = values[believed]
+        robust[key] = weighted_mean(clipped, schema.shares(senders, settings.examples_cap, vouched))
     return robust
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
@@ -30,14 +31,10 @@ _NUMERIC = re.compile(rb"[<>|=]?(?:f[248]|c8|c16|[iu][1248]|b1)")
 class Described(Protocol):
     """Bytes with a claim of what they hold, as in Flower's `Array`."""
 
-    @property
-    def data(self) -> bytes: ...
-    @property
-    def dtype(self) -> str: ...
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def stype(self) -> str: ...
+    data: bytes
+    dtype: str
+    shape: tuple[int, ...]
+    stype: str
 
 
 Upload: TypeAlias = Mapping[str, Described | bytes | Layer]  # a model's layers, still unchecked
@@ -75,14 +72,8 @@ def _parse(text: bytes, offset: int) -> _Header:
     if len(shape) > _MAX_AXES or math.prod(filter(None, shape)) > _MAX_EXTENT:
         raise Malformed("has an impossible shape")
     dtype = np.dtype(descr.decode())
-    return _Header(
-        dtype,
-        (str(dtype), dtype.name, dtype.str),
-        shape,
-        "F" if fortran == b"True" else "C",
-        offset,
-        offset + math.prod(shape) * dtype.itemsize,
-    )
+    names, length = (str(dtype), dtype.name, dtype.str), offset + math.prod(shape) * dtype.itemsize
+    return _Header(dtype, names, shape, "F" if fortran == b"True" else "C", offset, length)
 
 
 def _header(data: bytes | memoryview) -> _Header:
@@ -149,8 +140,11 @@ def view_if_sound(arrays: Upload) -> Model:
     """The readable layers of a global model, which may be only a placeholder."""
     model = {}
     for key, array in arrays.items():
-        try:
+        with suppress(Malformed):
             model[key] = view(array)
-        except Malformed:
-            continue
     return model
+
+
+def shapes_of(model: Model) -> dict[str, tuple[int, ...]]:
+    """Each layer's shape, in order."""
+    return {key: np.shape(layer) for key, layer in model.items()}

@@ -88,11 +88,11 @@ class Tally:
 
     def movers(self) -> Iterator[Mover]:
         """The nodes that alone move a figure far, and by more than the other nodes differ."""
-        for key, reported in self.by_examples.items():
-            senders, values = self.schema.column(key, self.reporters)
+        for key, senders, values in self.schema.columns(self.reporters):
             if len(senders) < 3:  # Of two values, either may be the odd one.
                 continue
             counts, rows = self.schema.counts(senders), values.reshape(len(senders), -1)
+            reported = self.by_examples[key]
             pulls = counts * np.linalg.norm(rows - np.median(rows, axis=0), axis=1)
             for row in np.argsort(-pulls, kind="stable")[:_CANDIDATES].tolist():
                 others = np.delete(values, row, axis=0)
@@ -134,11 +134,8 @@ def tally(
     replies = [inbox.replies[node] for node in counted]
     left_out = frozenset() if settings.mode == "observe" else suspects
     reporters = [reply for node, reply in inbox.replies.items() if node not in left_out]
-    by_examples: Metrics = {}
-    for key in schema.averaged():
-        senders, values = schema.column(key, reporters)
-        if senders:
-            by_examples[key] = weighted_mean(values, schema.counts(senders))
+    columns = schema.columns(reporters)
+    by_examples = {key: weighted_mean(values, schema.counts(who)) for key, who, values in columns}
     shares = schema.shares(replies, settings.examples_cap, vouched)
     weights = [1 / len(counted)] * len(counted) if shares is None else shares / shares.sum()
     robust = robust_averages(schema, replies, settings, vouched)
@@ -148,13 +145,10 @@ def tally(
 
 def own_metrics(inbox: Inbox, schema: Schema) -> dict[str, dict[NodeId, float]]:
     """A few of the numbers that most nodes report, by name and node. Losses and scores first."""
-    keys = [
-        key
-        for key in schema.averaged()
-        if schema.forms[key][0] == "number" and len(key) <= _LONGEST_NAME
-    ]
-    keys.sort(key=lambda key: (not is_loss(key), not is_score(key), key))
-    return {
-        shown_key(key): {n: float(v) for n, v in schema.values[key].items() if n in inbox.replies}
-        for key in keys[:_MOST_METRICS]
+    numbers = {
+        key: dict(zip([reply.node for reply in senders], values.tolist(), strict=True))
+        for key, senders, values in schema.columns(list(inbox.replies.values()))
+        if values.ndim == 1 and len(key) <= _LONGEST_NAME
     }
+    keys = sorted(numbers, key=lambda key: (not is_loss(key), not is_score(key), key))
+    return {shown_key(key): numbers[key] for key in keys[:_MOST_METRICS]}
