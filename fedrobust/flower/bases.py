@@ -6,13 +6,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar, TypeAlias
 from weakref import WeakSet
+
+from flwr.server import strategy as legacy
 
 from fedrobust.defence.defence import Reporting
 from fedrobust.defence.engine import Engine
 from fedrobust.flower.records import to_record
 from fedrobust.flower.run import Run
+from fedrobust.flower.wrapping.patching import own_hook
 from fedrobust.flower.wrapping.wrappable import check_bases, check_wrappable, core_of
 from fedrobust.screening.settings import OPTIONS, Aggregator, Settings, check_keywords
 
@@ -25,12 +29,24 @@ class Defended(Reporting):
     """A strategy with a `Run`. Its private names are prefixed, to leave the rest to subclasses."""
 
     _fedrobust_run: Run
-    _fedrobust_is_legacy: ClassVar[bool]
+    _fedrobust_api: ClassVar[ModuleType]  # the module with Flower's strategies of its kind
 
     @property
     def _fedrobust_core(self) -> object:
         """The strategy that holds FedAvg's settings, and any server optimiser."""
         return self
+
+    def _fedrobust_behind(self, name: str) -> Hook:
+        """The hook of the strategy behind the defence. Looked up late: it may be intercepted."""
+        return lambda *args: getattr(super(Defended, self), name)(*args)
+
+    def _fedrobust_inner(self, name: str) -> Hook | None:
+        """The same, or None if it is merely FedAvg's own aggregation.
+
+        In `class X(FedRobust, FedAdam)` this is FedAdam's step, which must not be passed over.
+        """
+        is_fedavgs = getattr(super(), name).__func__ is getattr(self._fedrobust_api.FedAvg, name)
+        return None if is_fedavgs else self._fedrobust_behind(name)
 
     @property
     def records(self) -> Any:
@@ -64,7 +80,7 @@ class Wrapping(Defended):
     """The constructor of both `Robust` classes. Their other attributes are the strategy's."""
 
     def __init__(self, strategy: Any, aggregator: Aggregator | None = None, **options: Any) -> None:
-        check_wrappable(strategy, is_legacy=self._fedrobust_is_legacy)
+        check_wrappable(strategy, self._fedrobust_api)
         name, its_own = type(strategy).__name__, _keywords(type(strategy))
         check_keywords(options, its_own)
         for option in options.keys() - OPTIONS:
@@ -75,6 +91,11 @@ class Wrapping(Defended):
     @property
     def _fedrobust_core(self) -> object:
         return core_of(self.strategy)
+
+    def _fedrobust_behind(self, name: str) -> Hook:
+        return own_hook(self.strategy, name)
+
+    _fedrobust_inner = _fedrobust_behind
 
     def __getattr__(self, name: str) -> Any:
         if not _is_passed_on(self, name):
@@ -107,7 +128,7 @@ def _defend(defended: Defended, title: str, settings: Settings) -> None:
     for option in ("spool_dir", "checkpoint_dir"):
         if getattr(settings, option) is None:
             continue
-        if defended._fedrobust_is_legacy:
+        if defended._fedrobust_api is legacy:
             raise ValueError(
                 f"{option} needs the message API (fedrobust.FedRobust or fedrobust.Robust): the "
                 "legacy server holds every reply itself, and cannot resume"
@@ -143,13 +164,3 @@ def track(strategy_class: type, name: str, decorate: Callable[[Hook], Hook]) -> 
     tracked = wraps(hook)(decorate(hook if name in vars(strategy_class) else inherited))
     _tracked.add(tracked)
     setattr(strategy_class, name, tracked)
-
-
-def next_hook(parent: object, name: str, fedavg: type) -> Hook | None:
-    """The hook that `parent`, a `super()`, leads to. None if it is merely FedAvg's own.
-
-    In `class X(FedRobust, FedAdam)` this is FedAdam's step, which must not be passed over.
-    """
-    if getattr(parent, name).__func__ is getattr(fedavg, name):
-        return None
-    return lambda *args: getattr(parent, name)(*args)  # looked up late: it may be intercepted

@@ -18,7 +18,6 @@ Mod: TypeAlias = Callable[[Message, Context, ClientAppCallable], Message]
 
 _VELOCITY = "fedrobust.momentum"
 _STEPS = "fedrobust.momentum-steps"
-_SENT_DELTAS = "fedrobust.momentum-deltas"
 
 # A layer is taken for a delta if its length is under this fraction of its distance from the
 # layer received. A trained layer would have had to shrink to a third in a single round.
@@ -157,11 +156,9 @@ def _count_step(state: RecordDict, name: str, are_deltas: bool) -> int:
     Next to a model that is still near zero a delta looks like a model, so the first few may have
     been misread.
     """
-    counts = state.config_records.setdefault(_STEPS, ConfigRecord())
-    kinds = state.config_records.setdefault(_SENT_DELTAS, ConfigRecord())
-    done = counts.get(name, 0) if kinds.get(name, False) == are_deltas else 0
-    steps = done + 1 if isinstance(done, int) else 1
-    counts[name], kinds[name] = steps, are_deltas
+    last: Any = state.config_records.get(f"{_STEPS}.{name}", {})
+    steps: int = last["steps"] + 1 if last.get("deltas") == are_deltas else 1
+    state[f"{_STEPS}.{name}"] = ConfigRecord({"steps": steps, "deltas": are_deltas})
     return steps
 
 

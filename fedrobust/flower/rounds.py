@@ -12,8 +12,9 @@ from fedrobust.flower.bases import Defended, Hook
 from fedrobust.flower.run import Phase
 from fedrobust.flower.wrapping.patching import intercepted, standing_in
 from fedrobust.flower.wrapping.stepping import keep_sound
+from fedrobust.reporting.report import NodeId
 from fedrobust.screening.inbox import Inbox
-from fedrobust.screening.metrics import average_arrays
+from fedrobust.screening.metrics import average_arrays, typical
 from fedrobust.screening.npy import Model
 from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import separate
@@ -32,6 +33,7 @@ class Replies(ABC, Generic[Weights]):
     """
 
     inbox: Inbox
+    originals: dict[NodeId, Any]  # each node's reply as Flower gave it
     train_hook: ClassVar[str]
     metrics_options: ClassVar[dict[Phase, str]]  # FedAvg's attributes for the user's functions
 
@@ -73,8 +75,14 @@ class Replies(ABC, Generic[Weights]):
         """Run the hook. Flower's code in it reports on all the replies, not on the one it gets."""
         metrics = self._report(tally)
         functions = {self.metrics_options[self.phase]: lambda *_: self.pack_metrics(metrics)}
+        defence, latest = self.run.defence, self.run.defence.latest()
+        weights = {} if latest is None else latest.weights
+        by_trust = sorted(
+            tally.replies, key=lambda r: (not defence.is_vouched(r.node), -weights.get(r.node, 0.0))
+        )
+        usual = typical([reply.metrics for reply in by_trust]) | tally.robust
         with standing_in(self.core, **functions):
-            return self.hand_over(inner, tally, arrays)
+            return self.hand_over(inner, tally, arrays, usual, [r.node for r in by_trust])
 
     def guarded(
         self, aggregate: Aggregate, weights: Weights, step: Callable[[Weights], Stepped[Weights]]
@@ -105,8 +113,13 @@ class Replies(ABC, Generic[Weights]):
         """The metrics to report, by the user's `function` if there is one."""
 
     @abstractmethod
-    def hand_over(self, inner: Hook, tally: Tally, arrays: Model) -> Any:
-        """Call the hook with one reply, which holds `arrays` and the robust metrics."""
+    def hand_over(
+        self, inner: Hook, tally: Tally, arrays: Model, usual: dict[str, Any], nodes: list[NodeId]
+    ) -> Any:
+        """Call the hook with one reply, which stands for the `nodes`, the most trusted first.
+
+        `usual` has the robust metrics, and the typical value of those that have no average.
+        """
 
     @abstractmethod
     def step(self, aggregate: Aggregate, flowers: Hook, *args: Any, **kwargs: Any) -> Any:

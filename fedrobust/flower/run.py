@@ -1,23 +1,21 @@
 """What a strategy notes between sending a round's instructions and reading its replies."""
 
 import inspect
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from logging import INFO, LogRecord, getLogger
+from logging import INFO
 from pathlib import Path
 from types import FrameType
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
-from flwr.app import Array, ConfigRecord, Message, Metadata
+from flwr.app import Array, ConfigRecord, Metadata
 from flwr.common import log
 
 from fedrobust.defence.engine import Engine
 from fedrobust.defence.round import Aggregate
-from fedrobust.flower.voting import Poll, loss_key
-from fedrobust.flower.wrapping.patching import replaced
+from fedrobust.flower.voting import Poll, note_loss
 from fedrobust.flower.wrapping.stepping import Stepper
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.signs import FALSE_ID
@@ -27,6 +25,7 @@ from fedrobust.screening.npy import Model
 from fedrobust.screening.tally import Tally
 
 Phase: TypeAlias = Literal["train", "evaluate"]
+Node = TypeVar("Node", bound=NodeId)
 
 _NEEDS_OBSERVE = (
     "mode={!r} cannot run inside Flower's differential-privacy wrappers: their noise is calibrated "
@@ -52,27 +51,13 @@ class Sample:
     undecodable: dict[NodeId, str] = field(default_factory=dict)
 
 
-@dataclass
-class Started:
-    """What our `start` offers to a hook that has to ask the nodes something more.
-
-    `ask` exchanges messages beside the round's own, with the timeout of the last exchange. It is
-    None until there has been one.
-    """
-
-    evaluate_config: ConfigRecord
-    ask: Callable[[Iterable[Message]], list[Message]] | None = None
-
-
 class Run:
     """Leads a strategy's rounds to its `Engine`, and knows where one run ends and another begins.
 
     `sent_model` is the model last sent out for training, still serialised.
     """
 
-    spool_dir: Path | None = None
-    checkpoint_dir: Path | None = None
-    started: Started | None = None  # while our `start` is running the rounds
+    started: dict[str, Any] | None = None  # the configs of our `start`, while it runs
     keep_decoded: Callable[[Model], Model] = dict
 
     def __init__(
@@ -90,7 +75,7 @@ class Run:
         self.stepper = Stepper()
         self.sent_model: Mapping[str, Array | bytes] | None = None
         self._awaited: dict[tuple[Phase, int], Sample] = {}
-        self._configuring: Phase | None = None
+        self.phase: Phase | None = None  # whose `configure_...` hook is running
         self._registered: set[NodeId] = set()
         self.poll: Poll | None = None  # from a round's training to the end of its evaluation
         self.evaluate_config: ConfigRecord | None = None  # of the last evaluation
@@ -115,33 +100,18 @@ class Run:
     @contextmanager
     def configuring(self, phase: Phase, server_round: int) -> Iterator[bool]:
         """Span a call of a `configure_...` hook. Yields False for one made by another hook."""
-        if self._configuring is not None:
+        if self.phase is not None:
             yield False
             return
         # Flower's own wrappers never call our `start`, so round 1 marks a new run as well.
         if phase == "train" and server_round == 1:
             self.restart()
         self._check_use(phase, server_round)
-        self._configuring = phase
+        self.phase = phase
         try:
             yield True
         finally:
-            self._configuring = None
-
-    @contextmanager
-    def polling(self) -> Iterator[None]:
-        """Span a call of `configure_evaluate` for the vote, which is neither noted nor logged."""
-
-        def is_shown(record: LogRecord) -> bool:
-            return record.levelno > INFO or record.thread != thread
-
-        thread = threading.get_ident()
-        getLogger("flwr").addFilter(is_shown)  # It would claim to have sampled every node.
-        try:
-            with replaced(self, _configuring="evaluate"):
-                yield
-        finally:
-            getLogger("flwr").removeFilter(is_shown)
+            self.phase = None
 
     def _check_use(self, phase: Phase, server_round: int) -> None:
         """Refuse, or warn of, the ways in which code around the strategy voids its guarantees."""
@@ -164,7 +134,7 @@ class Run:
 
     def note_model(self, arrays: Mapping[str, Array | bytes], as_given: Callable[[], Any]) -> None:
         """Note the model if it goes out for training. `as_given` copies it for `trusted`."""
-        if self._configuring == "train":
+        if self.phase == "train":
             self.sent_model = arrays
             self.defence.begin(arrays, as_given)
 
@@ -179,19 +149,28 @@ class Run:
             sample.impostors.update(impostors)
             sample.undecodable.update(undecodable.items())
 
-    def note_connected(self, nodes: Sequence[NodeId], grid: object) -> None:
+    def note_connected(self, nodes: list[Node], grid: object) -> list[Node]:
         """Learn the names under which these nodes were registered, if any of them is new."""
-        if self._registered.issuperset(nodes):
-            return
-        self._registered = set(nodes)
-        self.defence.register(dict.fromkeys(nodes) | registered_names(grid))
+        if not self._registered.issuperset(nodes):
+            self._registered = set(nodes)
+            self.defence.register(dict.fromkeys(nodes) | registered_names(grid))
+        return nodes
 
-    def wait_for_nodes(self, minimum: int, count: Callable[[], tuple[int, int]]) -> int:
-        """As the function of this name, for the nodes that are excluded now."""
-        eligible = wait_for_nodes(minimum, len(self.defence.excluded), count)
-        if not eligible and count()[0]:
+    def eligible(self, nodes: Iterable[Node]) -> list[Node]:
+        """Those of the nodes that are not excluded."""
+        return [node for node in nodes if not self.defence.is_excluded(node)]
+
+    def wait_for_nodes(self, minimum: int, connected: Callable[[], Sequence[NodeId]]) -> int:
+        """Wait for `minimum` nodes, less the excluded, and return how many can be sampled."""
+        needed, logged = max(minimum - len(self.defence.excluded), 1), None
+        while (count := len(self.eligible(nodes := connected()))) < needed and len(nodes) < minimum:
+            if count != logged:
+                log(INFO, "Waiting for nodes to connect: %d of at least %d.", count, needed)
+                logged = count
+            time.sleep(_POLL_SECONDS)
+        if nodes and not count:
             self.defence.log.warn("every connected node is excluded, so none can be sampled")
-        return eligible
+        return count
 
     def envelopes(self, phase: Phase, server_round: int) -> Sequence[Metadata]:
         """The metadata of the instructions that are still to be answered."""
@@ -213,15 +192,8 @@ class Run:
         """Aggregate a round of evaluation. None means that it has no result."""
         self._check_senders("evaluate", server_round, inbox)
         self.poll = None
-        self.note_loss(inbox)
+        note_loss(self.defence.state, inbox)
         return self.defence.evaluate(server_round, inbox)
-
-    def note_loss(self, evaluation: Inbox) -> str | None:
-        """The name of the loss in these replies. Without one there is no vote until one shows."""
-        key = loss_key(evaluation)
-        if evaluation.received:
-            self.defence.state.lacks_loss = key is None
-        return key
 
     def _check_senders(self, phase: Phase, server_round: int, inbox: Inbox) -> None:
         """Check the inbox against the sample: who stayed silent, and who was never asked."""
@@ -230,7 +202,7 @@ class Run:
             return
         unasked = {*inbox.replies, *inbox.rejected}.difference(sample.nodes)
         inbox.ignore(unasked)
-        if strangers := sorted(str(n) for n in unasked if not self.defence.is_excluded(n)):
+        if strangers := sorted(map(str, self.eligible(unasked))):
             inbox.notes.append(f"ignored replies from nodes that were not asked: {some(strangers)}")
         inbox.connected = max(sample.connected, len(set(sample.nodes)))
         for node in dict.fromkeys(sample.nodes):
@@ -241,15 +213,6 @@ class Run:
             inbox.signs[FALSE_ID] = dict.fromkeys(impostors, 1.0)
             who = some(label(node, self.defence.name_of(node)) for node in impostors)
             inbox.notes.append(f"replies under a false id were credited to their senders: {who}")
-
-    def by_trust(self, tally: Tally) -> list[NodeId]:
-        """The nodes with usable replies: the vouched first, then by their latest weight."""
-        latest = self.defence.latest()
-        weights = {} if latest is None else latest.weights
-        return sorted(
-            (reply.node for reply in tally.replies),
-            key=lambda node: (not self.defence.is_vouched(node), -weights.get(node, 0.0)),
-        )
 
 
 def _callers() -> Iterator[FrameType]:
@@ -286,20 +249,3 @@ def registered_names(grid: object) -> dict[NodeId, str | None]:
         for node in getattr(grid, "get_nodes", tuple)():
             names[node.node_id] = getattr(node, "name", None) or None
     return names
-
-
-def wait_for_nodes(minimum: int, excluded: int, count: Callable[[], tuple[int, int]]) -> int:
-    """Wait for `minimum` nodes, less the `excluded`, and return how many can be sampled.
-
-    `count` gives the number of connected nodes, and of those among them that are not excluded.
-    """
-    needed, logged = max(minimum - excluded, 1), None
-    while True:
-        connected, eligible = count()
-        if eligible >= needed or connected >= minimum:
-            break
-        if eligible != logged:
-            log(INFO, "Waiting for nodes to connect: %d of at least %d.", eligible, needed)
-            logged = eligible
-        time.sleep(_POLL_SECONDS)
-    return eligible

@@ -83,11 +83,11 @@ class OwnStart(flower.FedAvg):
 def test_a_hook_can_ask_the_nodes_more_while_it_reads_spooled_replies(base, tmp_path):
     class Asking(base):
         def aggregate_train(self, server_round, replies):
-            started = strategy._fedrobust_run.started
-            content = {"arrays": record(small_model()), "config": started.evaluate_config}
-            answers = started.ask([instruction(node, "train", content) for node in (3, 4)])
+            run = strategy._fedrobust_run
+            content = {"arrays": record(small_model()), "config": config}
+            answers = run.poll.send([instruction(node, "train", content) for node in (3, 4)])
             assert [each.metadata.src_node_id for each in answers] == [3, 4]
-            assert started.evaluate_config is config
+            assert run.started["evaluate_config"] is config
             return super().aggregate_train(server_round, replies)
 
     calls, config = [], ConfigRecord({"split": "a"})

@@ -138,8 +138,8 @@ def test_pages_that_were_read_are_handed_back(tmp_path):
 
     spool = Spool(tmp_path)
     assert spool.keep_model({"w": np.ones(100_000)})["w"].sum() == 100_000
-    for _ in range(500):
-        if resident():
-            time.sleep(0.01)
+    deadline = time.monotonic() + 5
+    while resident() and time.monotonic() < deadline:
+        time.sleep(0.01)
     assert resident() == 0
     spool.close()

@@ -16,7 +16,6 @@ from fedrobust.flower.rounds import Replies
 from fedrobust.flower.run import Phase
 from fedrobust.reporting.report import METRIC_PREFIX, NodeId
 from fedrobust.screening.inbox import COUNT, LOSS, Inbox, Reply
-from fedrobust.screening.metrics import typical
 from fedrobust.screening.npy import Model, view_if_sound
 from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import OVERSIZED, Records, oversized
@@ -45,7 +44,7 @@ class Results(Replies[Parameters]):
         failures: Failures,
     ) -> None:
         super().__init__(defended, phase, server_round)
-        self._proxies = {node_of(proxy, index): proxy for index, (proxy, _) in enumerate(results)}
+        self.originals = {node_of(each[0], index): each for index, each in enumerate(results)}
         self.inbox = inbox = Inbox(COUNT, True, getattr(self.core, "accept_failures", True))
         failed = list(failures)
         parts: dict[NodeId, Records] = {
@@ -98,18 +97,18 @@ class Results(Replies[Parameters]):
             metrics[LOSS] = _loss(tally.metrics)
         return metrics
 
-    def hand_over(self, inner: Hook, tally: Tally, arrays: Model) -> Any:
-        """The proxy is the most trusted client's. What has no average has its typical value."""
-        by_trust = self.run.by_trust(tally)
-        sent = typical([self.inbox.replies[node].metrics for node in by_trust]) | tally.robust
-        own = {k: v for k, v in sent.items() if k not in (COUNT, LOSS) and isinstance(v, Scalar)}
+    def hand_over(
+        self, inner: Hook, tally: Tally, arrays: Model, usual: dict[str, Any], nodes: list[NodeId]
+    ) -> Any:
+        """The proxy is the most trusted client's."""
+        own = {k: v for k, v in usual.items() if k not in (COUNT, LOSS) and isinstance(v, Scalar)}
         result: FitRes | EvaluateRes = (
             FitRes(_OK, self.pack(arrays), tally.examples, own)
             if self.phase == "train"
             else EvaluateRes(_OK, _loss(tally.robust), tally.examples, own)
         )
         note_contributions(result, self.inbox, tally.weights)
-        outcome, metrics = inner(self.server_round, [(self._proxies[by_trust[0]], result)], [])
+        outcome, metrics = inner(self.server_round, [(self.originals[nodes[0]][0], result)], [])
         return (outcome, metrics) if self.phase == "train" else {**metrics, LOSS: outcome}
 
     def step(

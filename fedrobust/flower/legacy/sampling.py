@@ -1,38 +1,33 @@
-"""Choose a round's clients under the legacy API: wait for them, and leave out the excluded."""
+"""Choose whom to ask under the legacy API: wait for the clients, and leave out the excluded."""
 
-from functools import partial
-from typing import Any, TypeAlias
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias, cast
 
-from flwr.common import EvaluateIns, FitIns, Parameters
+from flwr.common import EvaluateIns, FitIns, Parameters, ndarrays_to_parameters
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.criterion import Criterion
+from flwr.server.server import evaluate_clients
+from flwr.server.strategy import Strategy
 
-from fedrobust.defence.engine import Engine
-from fedrobust.flower.bases import Defended, Hook, track
-from fedrobust.flower.legacy.voting import ClientPoll
+from fedrobust.flower.bases import Defended, Hook
+from fedrobust.flower.legacy.rounds import Results
 from fedrobust.flower.message.receiving import receive_for
 from fedrobust.flower.records import by_position, node_of
-from fedrobust.flower.run import Phase, Run, Sample
-from fedrobust.screening.npy import view_if_sound
+from fedrobust.flower.run import Phase, Run, Sample, loop_variables
+from fedrobust.flower.voting import Poll
+from fedrobust.flower.wrapping.patching import Proxy, replaced
+from fedrobust.reporting.report import NodeId
+from fedrobust.screening.npy import Model, view_if_sound
 
 Instructions: TypeAlias = list[tuple[ClientProxy, FitIns | EvaluateIns]]
 
 _A_DAY = 86400  # seconds; the default of Flower's own `wait_for`
 
 
-class LegacyDefended(Defended):
-    """Tracks the `configure_...` hooks of every subclass, whether or not they call `super()`."""
-
-    _fedrobust_is_legacy = True
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        track(cls, "configure_fit", partial(_tracked, "train"))
-        track(cls, "configure_evaluate", partial(_tracked, "evaluate"))
-
-
-def _tracked(phase: Phase, hook: Hook) -> Hook:
+def tracked(phase: Phase, hook: Hook) -> Hook:
     """Have a hook sample among the clients that are not excluded, and note what it sends."""
 
     def configure(
@@ -57,46 +52,72 @@ def _tracked(phase: Phase, hook: Hook) -> Hook:
             nodes = [node_of(proxy) for proxy, _ in sent]
             run.note_sample(phase, server_round, Sample(nodes, connected))
             if phase == "train":
-                run.poll = ClientPoll(self, server_round, eligible, sent)
-            elif isinstance(run.poll, ClientPoll):
-                sent = [(run.poll.spared(proxy, ins), ins) for proxy, ins in sent]
+                run.poll = _poll(self, server_round, eligible, [proxy for proxy, _ in sent])
+            elif run.poll is not None:
+                sent = [(_spared(run.poll, proxy, ins), ins) for proxy, ins in sent]
         return sent
 
     return configure
 
 
-class EligibleClients(ClientManager):
+def _poll(defended: Defended, server_round: int, manager: Any, trained: list[ClientProxy]) -> Poll:
+    """A poll through the proxies that were sent to train, as Flower's own loop would."""
+
+    def sample(_size: int = 0, _least: int = 0, criterion: Any = None, **_: Any) -> Any:
+        return [proxy for proxy in trained if criterion is None or criterion.select(proxy)]
+
+    def configure(model: Model) -> dict[NodeId, Any]:
+        arguments = (server_round, ndarrays_to_parameters(list(model.values())), manager)
+        with replaced(manager, sample=sample):
+            instructions = cast(Strategy, defended).configure_evaluate(*arguments)
+        return {node_of(proxy): (proxy, ins) for proxy, ins in instructions}
+
+    def read(answers: Any) -> Results:
+        return Results(defended, "evaluate", server_round, *answers)
+
+    poll = Poll(defended, server_round, configure, read)
+    if loop := loop_variables("fit_round", "default_fit_workflow"):
+        workers = getattr(loop["self"], "max_workers", None)
+        poll.send = lambda pairs: evaluate_clients(pairs, workers, loop["timeout"], server_round)
+    return poll
+
+
+def _spared(poll: Poll, proxy: ClientProxy, instruction: object) -> ClientProxy:
+    """The proxy, or a copy that repeats its answer if the vote has asked it the same."""
+    if answer := poll.reply_to(node_of(proxy), (proxy, instruction)):
+        proxy = copy.copy(proxy)
+        vars(proxy)["evaluate"] = lambda *_args, **_kwargs: answer[1]
+    return proxy
+
+
+class EligibleClients(Proxy, ClientManager):
     """A client manager that does not list, sample or wait for the excluded clients."""
 
+    _target: ClientManager
+
     def __init__(self, manager: ClientManager, run: Run) -> None:
-        self._manager, self._run, self._defence = manager, run, run.defence
+        self._target, self._run, self._defence = manager, run, run.defence
 
     @classmethod
-    def of(cls, manager: ClientManager, run: Run) -> "EligibleClients":
+    def of(cls, manager: Any, run: Run) -> "EligibleClients":
         return manager if isinstance(manager, cls) else cls(manager, run)
 
-    def _count(self) -> tuple[int, int]:
-        connected = self._manager.num_available()
-        excluded = sum(self._defence.is_excluded(node_of(p)) for p in self._listed().values())
-        return connected, connected - excluded
-
-    def _listed(self) -> dict[str, ClientProxy]:
-        clients = dict(self._manager.all())
+    def _connected(self) -> list[NodeId]:
+        self._target.num_available()  # Counting makes Flower look for new nodes at once.
+        proxies = list(self._target.all().values())
         # Under `flwr run` each proxy holds the grid, which knows the registered names.
-        grid = getattr(next(iter(clients.values()), None), "grid", None)
-        self._run.note_connected([node_of(each) for each in clients.values()], grid)
-        for proxy in clients.values():
+        grid = getattr(proxies[0], "grid", None) if proxies else None
+        for proxy in proxies:
             receive_for(proxy)
-        return clients
+        return self._run.note_connected([node_of(proxy) for proxy in proxies], grid)
 
     def wait(self, minimum: int) -> int:
-        # Counting makes Flower look for new nodes at once; its `wait_for` does so every 5 s.
-        return self._run.wait_for_nodes(minimum, self._count)
+        """Sooner than Flower's `wait_for`, which looks for new nodes every 5 s."""
+        return self._run.wait_for_nodes(minimum, self._connected)
 
     def wait_for(self, num_clients: int, timeout: int = _A_DAY) -> bool:
-        connected, eligible = self._count()
-        absent = len(self._defence.excluded) - (connected - eligible)
-        return self._manager.wait_for(max(num_clients - absent, 1), timeout)
+        absent = len(self._defence.excluded) - (len(self._connected()) - self.num_available())
+        return self._target.wait_for(max(num_clients - absent, 1), timeout)
 
     def sample(
         self,
@@ -107,34 +128,30 @@ class EligibleClients(ClientManager):
         eligible = self.wait(num_clients if min_num_clients is None else min_num_clients)
         if eligible < num_clients <= eligible + len(self._defence.excluded):
             num_clients = eligible  # only the excluded are missing
-        return self._manager.sample(num_clients, eligible, _NotExcluded(self._defence, criterion))
+        both = _NotExcluded(self._defence.is_excluded, criterion)
+        return self._target.sample(num_clients, eligible, both)
 
     def num_available(self) -> int:
-        return self._count()[1]
+        return len(self._run.eligible(self._connected()))
 
-    def __len__(self) -> int:
-        return self.num_available()
+    __len__ = num_available
 
     def all(self) -> dict[str, ClientProxy]:
-        clients = self._listed().items()
-        return {cid: each for cid, each in clients if not self._defence.is_excluded(node_of(each))}
+        eligible, clients = set(self._run.eligible(self._connected())), dict(self._target.all())
+        return {cid: each for cid, each in clients.items() if node_of(each) in eligible}
 
     def register(self, client: ClientProxy) -> bool:
-        return self._manager.register(client)
+        return self._target.register(client)
 
     def unregister(self, client: ClientProxy) -> None:
-        self._manager.unregister(client)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._manager, name)
+        self._target.unregister(client)
 
 
+@dataclass
 class _NotExcluded(Criterion):
-    def __init__(self, defence: Engine, also: Criterion | None) -> None:
-        self._defence, self._also = defence, also
+    is_excluded: Callable[[NodeId], bool]
+    also: Criterion | None
 
     def select(self, client: ClientProxy) -> bool:
-        is_excluded = self._defence.is_excluded(node_of(client))
-        return not is_excluded and (self._also is None or self._also.select(client))
+        is_chosen = not self.is_excluded(node_of(client))
+        return is_chosen and (self.also is None or self.also.select(client))

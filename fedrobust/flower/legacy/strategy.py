@@ -1,16 +1,17 @@
 """`FedRobust` for the legacy API, and the hooks that it shares with `Robust`."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, cast
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
 
 from flwr.common import EvaluateIns, FitIns, GetParametersIns, Parameters, Scalar
-from flwr.server import ClientManager
+from flwr.server import ClientManager, strategy
 from flwr.server.client_proxy import ClientProxy
-from flwr.server.strategy import FedAvg, Strategy
+from flwr.server.strategy import FedAvg
 
-from fedrobust.flower.bases import Hook, Inheriting, next_hook
+from fedrobust.flower.bases import Defended, Inheriting, track
 from fedrobust.flower.legacy.rounds import ClientResult, Failures, Results
-from fedrobust.flower.legacy.sampling import EligibleClients, LegacyDefended
+from fedrobust.flower.legacy.sampling import EligibleClients, tracked
 from fedrobust.reporting.logs import warn
 from fedrobust.screening.inbox import LOSS
 
@@ -19,18 +20,20 @@ Scalars: TypeAlias = dict[str, Scalar]
 _RECHECK_SECONDS = 1  # while only excluded clients are connected
 
 
-class LegacyHooks(LegacyDefended):
+class LegacyHooks(Defended):
     """Each hook does the defence's part, and leaves the rest to the strategy behind it."""
 
-    def _fedrobust_behind(self) -> Strategy:
-        return cast(Strategy, super())
+    _fedrobust_api: ClassVar = strategy
 
-    def _fedrobust_inner(self, name: str) -> Hook | None:
-        return next_hook(self._fedrobust_behind(), name, FedAvg)
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Track every subclass's `configure_...` hooks, whether or not they call `super()`."""
+        super().__init_subclass__(**kwargs)
+        track(cls, "configure_fit", partial(tracked, "train"))
+        track(cls, "configure_evaluate", partial(tracked, "evaluate"))
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Begin a new run. Return the initial parameters, with a warning if there are none."""
-        first = self._fedrobust_behind().initialize_parameters(client_manager)
+        first: Parameters | None = self._fedrobust_behind("initialize_parameters")(client_manager)
         self._fedrobust_run.restart()
         if first is None:
             warn("Flower will trust one random client for the model; set initial_parameters")
@@ -47,7 +50,8 @@ class LegacyHooks(LegacyDefended):
         """FedAvg takes its fraction of the clients before it waits for them, so wait first."""
         if minimum := getattr(self._fedrobust_core, "min_available_clients", 0):
             EligibleClients.of(client_manager, self._fedrobust_run).wait(minimum)
-        return self._fedrobust_behind().configure_fit(server_round, parameters, client_manager)
+        configure = self._fedrobust_behind("configure_fit")
+        return list(configure(server_round, parameters, client_manager) or [])
 
     def aggregate_fit(
         self, server_round: int, results: Sequence[ClientResult], failures: Failures
@@ -60,7 +64,8 @@ class LegacyHooks(LegacyDefended):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         """Configure the clients' evaluation."""
-        return self._fedrobust_behind().configure_evaluate(server_round, parameters, client_manager)
+        configure = self._fedrobust_behind("configure_evaluate")
+        return list(configure(server_round, parameters, client_manager) or [])
 
     def aggregate_evaluate(
         self, server_round: int, results: Sequence[ClientResult], failures: Failures
@@ -72,7 +77,8 @@ class LegacyHooks(LegacyDefended):
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Scalars] | None:
         """The server's own evaluation. Its result also goes to `report_path`."""
-        if (result := self._fedrobust_behind().evaluate(server_round, parameters)) is not None:
+        result: tuple[float, Scalars] | None
+        if (result := self._fedrobust_behind("evaluate")(server_round, parameters)) is not None:
             self._defence.note_server_evaluation(server_round, {**result[1], "loss": result[0]})
         return result
 

@@ -2,9 +2,8 @@
 
 from flwr.server.strategy import Strategy
 
-from fedrobust.flower.bases import Hook, Wrapping
+from fedrobust.flower.bases import Wrapping
 from fedrobust.flower.legacy.strategy import LegacyHooks
-from fedrobust.flower.wrapping.patching import own_hook
 
 
 class Robust(Wrapping, LegacyHooks, Strategy):
@@ -18,9 +17,3 @@ class Robust(Wrapping, LegacyHooks, Strategy):
 
     def __repr__(self) -> str:
         return f"Robust({self.strategy!r}, {self.aggregator!r})"
-
-    def _fedrobust_behind(self) -> Strategy:
-        return self.strategy
-
-    def _fedrobust_inner(self, name: str) -> Hook:
-        return own_hook(self.strategy, name)

@@ -58,10 +58,8 @@ class Checkpoints:
         """Begin a run, or restore one. Returns the last round that is over."""
         defence, kept = self._run.defence, self._kept()
         flowers = (c for c in type(self._strategies[0]).__mro__ if c.__module__.startswith("flwr."))
-        self._about: dict[str, Any] = {
-            "base": next(flowers).__name__,
-            "initial": _layout(result.arrays),
-        }
+        base, layout = next(flowers).__name__, _layout(result.arrays)
+        self._about: dict[str, Any] = {"base": base, "initial": layout}
         watched: dict[str, Any] = {f"strategy {n}": vars(s) for n, s in enumerate(self._strategies)}
         watched |= {"train config": train, "evaluate config": evaluate}
         self._watch = Watch(watched, ignored=[self._run, defence, *self._strategies])
@@ -233,10 +231,8 @@ class Checkpoints:
         """One line a round. Of a round that was run again, the later line counts."""
         with open(self._folder / _METRICS, "ab", opener=private) as file:
             for number in range(self._unfiled, last + 1):
-                data, metrics = (
-                    io.BytesIO(),
-                    {k: v.get(number) for k, v in _metrics(result).items()},
-                )
+                data = io.BytesIO()
+                metrics = {name: each.get(number) for name, each in _metrics(result).items()}
                 line = [number, Packer(data.write, repr).pack(metrics), data.getvalue().hex()]
                 file.write(b"\n" + json.dumps(line).encode())  # A crash may have torn the last.
             file.flush()

@@ -1,16 +1,19 @@
 """The training loop: Flower's `Strategy.start`, which a resumed run enters at a later round."""
 
 import time
+from collections.abc import Callable
 from logging import INFO
+from typing import TypeAlias
 
-from flwr.app import ArrayRecord, ConfigRecord
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 from flwr.serverapp.strategy.strategy_utils import log_strategy_start_info
 
 from fedrobust.flower.message.checkpoints import Checkpoints
-from fedrobust.flower.message.rounds import EvaluateFn
+
+EvaluateFn: TypeAlias = Callable[[int, ArrayRecord], MetricRecord | None]
 
 
 def run_rounds(

@@ -21,6 +21,7 @@ from typing import Any, TypeAlias
 from flwr.app import Error, Message, Metadata, RecordDict
 from flwr.serverapp import Grid
 
+from fedrobust.flower.wrapping.patching import Proxy
 from fedrobust.reporting.text import quote
 from fedrobust.screening import uploads
 from fedrobust.screening.npy import Malformed
@@ -150,17 +151,9 @@ def receive_for(proxy: Any) -> None:
         proxy.grid = _ProxysGrid(proxy.grid)
 
 
-class _ProxysGrid:
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-
-    def send_and_receive(
-        self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> list[Message]:
-        return exchange(self._grid, messages, timeout).replies
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "_grid"), name)
+class _ProxysGrid(Proxy):
+    def send_and_receive(self, messages: Iterable[Message], timeout: float | None = None) -> Any:
+        return exchange(self._target, messages, timeout).replies
 
 
 def _push(grid: Grid, messages: list[Message]) -> dict[str, Metadata]:

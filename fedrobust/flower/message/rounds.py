@@ -3,18 +3,10 @@
 import copy
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
 
-from flwr.app import (
-    ArrayRecord,
-    ConfigRecord,
-    Message,
-    MessageType,
-    Metadata,
-    MetricRecord,
-    RecordDict,
-)
+from flwr.app import ArrayRecord, ConfigRecord, Message, Metadata, MetricRecord, RecordDict
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
 from fedrobust.defence.engine import Engine
@@ -32,29 +24,7 @@ from fedrobust.screening.npy import Model, view_if_sound
 from fedrobust.screening.tally import Tally
 from fedrobust.screening.uploads import OVERSIZED, join, oversized, separate
 
-EvaluateFn: TypeAlias = Callable[[int, ArrayRecord], MetricRecord | None]
-Trained: TypeAlias = tuple[ArrayRecord | None, MetricRecord | None]
-
 _LONGEST_NAME = 256  # characters of a record's name, which `join` repeats for each of its layers
-
-
-def aggregate_train(
-    defended: Defended, server_round: int, replies: Iterable[Message], inner: Hook | None
-) -> Trained:
-    """The new model, or None to keep the old one, and the round's metrics."""
-    received = Messages(defended, "train", server_round, replies)
-    if not received.inbox.received and not getattr(received.core, "fraction_train", 1):
-        return None, None
-    arrays, metrics = received.train(inner)
-    return arrays, MetricRecord(metrics)
-
-
-def aggregate_evaluate(
-    defended: Defended, server_round: int, replies: Iterable[Message], inner: Hook | None
-) -> MetricRecord | None:
-    """The round's metrics, or None if too few replies are usable."""
-    metrics = Messages(defended, "evaluate", server_round, replies).evaluate(inner)
-    return MetricRecord(metrics) if inner is None and metrics is not None else metrics
 
 
 class Messages(Replies[ArrayRecord]):
@@ -75,14 +45,14 @@ class Messages(Replies[ArrayRecord]):
         run.note_senders(credited.impostors, {})
         self.inbox = Inbox(str(getattr(core, "weighted_by_key", "num-examples")))
         self.main = str(getattr(core, "arrayrecord_key", "arrays"))
-        self.messages: dict[NodeId, Message] = {}
+        self.originals: dict[NodeId, Message] = {}
         self._train, unnamed = phase == "train", []
         for message in credited.replies:
             if not message.has_error():
-                self.messages.setdefault(message.metadata.src_node_id, message)
+                self.originals.setdefault(message.metadata.src_node_id, message)
         self._read(run.defence)
         superlink_is_node = any(each.dst_node_id == SUPERLINK for each in sent)
-        unseen = dict(self.messages)
+        unseen = dict(self.originals)
         for message in credited.replies:
             node = message.metadata.src_node_id
             if not message.has_error():
@@ -95,11 +65,11 @@ class Messages(Replies[ArrayRecord]):
         self.inbox.add_unnamed_failures(unnamed)
 
     def _read(self, defence: Engine) -> None:
-        contents = {node: each.content.values() for node, each in self.messages.items()}
+        contents = {node: each.content.values() for node, each in self.originals.items()}
         refused = oversized(contents, defence.current)
         arrays: dict[NodeId, dict[str, Any]] = {}
         metrics: dict[NodeId, dict[str, object]] = {}
-        for node, message in self.messages.items():
+        for node, message in self.originals.items():
             if node in refused or max(map(len, message.content), default=0) > _LONGEST_NAME:
                 self.inbox.refuse(node, OVERSIZED)
                 continue
@@ -152,15 +122,16 @@ class Messages(Replies[ArrayRecord]):
             return tally.metrics
 
         def call(replies: list[Reply]) -> MetricRecord:
-            contents = [_copied(self.messages[reply.node].content) for reply in replies]
+            contents = [_copied(self.originals[reply.node].content) for reply in replies]
             return self.pack_metrics(function(contents, self.inbox.count_key))
 
         return tally.report(call, self.run.defence.log.warn)
 
-    def hand_over(self, inner: Hook, tally: Tally, arrays: Model) -> Any:
-        """The reply is from no node in particular. What has no average has its typical value."""
-        by_trust, count_key = self.run.by_trust(tally), self.inbox.count_key
-        messages, content = [self.messages[node] for node in by_trust], RecordDict()
+    def hand_over(
+        self, inner: Hook, tally: Tally, arrays: Model, usual: dict[str, Any], nodes: list[NodeId]
+    ) -> Any:
+        """The reply is from no node in particular."""
+        messages, content = [self.originals[node] for node in nodes], RecordDict()
         for (name, key), value in typical([_configs(each) for each in messages]).items():
             content.config_records.setdefault(name, ConfigRecord())[key] = copy.copy(value)
         model, records = separate(arrays)
@@ -170,16 +141,14 @@ class Messages(Replies[ArrayRecord]):
             name
             for message in messages
             for name, record in message.content.items()
-            if isinstance(record, MetricRecord) and count_key in record
+            if isinstance(record, MetricRecord) and self.inbox.count_key in record
         )
-        sent: dict[str, Any] = typical([self.inbox.replies[node].metrics for node in by_trust])
         content[max(homes, key=homes.__getitem__, default="metrics")] = MetricRecord(
-            copy.deepcopy({**sent, **tally.robust, count_key: tally.examples})
+            copy.deepcopy(usual | {self.inbox.count_key: tally.examples})
         )
         like = messages[0].metadata
-        kind = MessageType.TRAIN if self._train else MessageType.EVALUATE
         metadata = Metadata(
-            like.run_id, "", SUPERLINK, like.dst_node_id, "", "", time.time(), like.ttl, kind
+            like.run_id, "", SUPERLINK, like.dst_node_id, "", "", time.time(), like.ttl, self.phase
         )
         reply: Message = Message(content=content, metadata=metadata)  # type: ignore[call-overload]
         note_contributions(reply, self.inbox, tally.weights)

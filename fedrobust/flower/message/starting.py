@@ -16,9 +16,8 @@ from fedrobust.flower.message.checkpoints import Checkpoints
 from fedrobust.flower.message.loop import run_rounds
 from fedrobust.flower.message.receiving import Received, exchange
 from fedrobust.flower.message.spool import Spool
-from fedrobust.flower.message.voting import without_answered
-from fedrobust.flower.run import Run, Started
-from fedrobust.flower.wrapping.patching import replaced, standing_in
+from fedrobust.flower.run import Run
+from fedrobust.flower.wrapping.patching import Proxy, replaced, standing_in
 from fedrobust.flower.wrapping.wrappable import held_by
 from fedrobust.reporting.files import locked
 
@@ -59,7 +58,7 @@ def run_start(
             stack.enter_context(locked(folder / ".lock", f"checkpoint_dir {folder}"))
         if run.defence.writer is not None:
             stack.enter_context(run.defence.writer.running())
-        stack.enter_context(replaced(run, started=Started(configs["evaluate_config"])))
+        stack.enter_context(replaced(run, started=configs))
         if strategy is not defended:
             hooks = {name: getattr(defended, name) for name in (*_HOOKS, "summary")}
             stack.enter_context(standing_in(strategy, **hooks))
@@ -99,34 +98,32 @@ def _evaluate_and_file(run: Run, evaluate_fn: Hook, server_round: int, arrays: A
     return metrics
 
 
-class _ReceivingGrid:
+@Grid.register
+class _ReceivingGrid(Proxy):
     """A grid whose `send_and_receive` knows the senders, and spools if it is given a spool."""
 
     def __init__(self, grid: Grid, run: Run, spool: Spool | None) -> None:
-        self._grid, self._run, self._spool = grid, run, spool
+        self._target, self._run, self._spool = grid, run, spool
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
-        messages, reused = without_answered(self._run, messages)
-        received = self._exchange(messages, timeout)
+        poll, unanswered, reused = self._run.poll, [], []
+        for message in messages:  # The vote may have asked a node the very same.
+            if poll and (reply := poll.reply_to(message.metadata.dst_node_id, message)):
+                reused.append(reply)
+            else:
+                unanswered.append(message)
+        received = self._exchange(unanswered, timeout)
         self._run.note_senders(received.impostors, received.undecodable)
-        if (started := self._run.started) is not None:
-            started.ask = lambda extra: self._exchange(extra, timeout).replies
+        if poll:
+            poll.send = lambda extra: self._exchange(extra, timeout).replies
         if reused:  # in the order of `exchange`, so that sums give the same bits
             return sorted(received.replies + reused, key=lambda reply: reply.metadata.src_node_id)
         return received.replies
 
     def _exchange(self, messages: Iterable[Message], timeout: float | None) -> Received:
         if self._spool is None:
-            return exchange(self._grid, messages, timeout)
+            return exchange(self._target, messages, timeout)
         self._spool.close()  # A file of their own lets these replies go apart from earlier ones.
-        return exchange(self._grid, messages, timeout, self._spool.keep)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_grid":  # while it is being copied
-            raise AttributeError(name)
-        return getattr(self._grid, name)
-
-
-Grid.register(_ReceivingGrid)
+        return exchange(self._target, messages, timeout, self._spool.keep)

@@ -1,19 +1,72 @@
-"""`FedRobust`: FedAvg with a robust mean."""
+"""`FedRobust`: FedAvg with a robust mean, and the hooks that it shares with `Robust`."""
 
 from collections.abc import Iterable
+from functools import partial
+from typing import Any, ClassVar
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
-from flwr.serverapp import Grid
+from flwr.serverapp import Grid, strategy
 from flwr.serverapp.strategy import FedAvg, Result
 
-from fedrobust.flower.bases import Inheriting, next_hook
-from fedrobust.flower.message import rounds
-from fedrobust.flower.message.sampling import MessageDefended, wait_for_phase
+from fedrobust.flower.bases import Defended, Inheriting, track
+from fedrobust.flower.message.loop import EvaluateFn
+from fedrobust.flower.message.rounds import Messages
+from fedrobust.flower.message.sampling import tracked, wait_for
 from fedrobust.flower.message.starting import run_start
 from fedrobust.reporting.logs import log_settings
 
 
-class FedRobust(Inheriting, MessageDefended, FedAvg):
+class MessageHooks(Defended):
+    """Each hook does the defence's part, and leaves the rest to the strategy behind it."""
+
+    _fedrobust_api: ClassVar = strategy
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Track every subclass's `configure_...` hooks, whether or not they call `super()`."""
+        super().__init_subclass__(**kwargs)
+        track(cls, "configure_train", partial(tracked, "train"))
+        track(cls, "configure_evaluate", partial(tracked, "evaluate"))
+
+    def summary(self) -> None:
+        """Log the configuration of the defence and of the strategy."""
+        log_settings(self._defence.settings)
+        self._fedrobust_behind("summary")()
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Wait for enough nodes, then configure training."""
+        wait_for(self, "train", grid)
+        return list(self._fedrobust_behind("configure_train")(server_round, arrays, config, grid))
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """The new model, from the robust mean of the usable replies. None keeps the old one."""
+        received = Messages(self, "train", server_round, replies)
+        if not received.inbox.received and not getattr(received.core, "fraction_train", 1):
+            return None, None
+        arrays, metrics = received.train(self._fedrobust_inner("aggregate_train"))
+        return arrays, MetricRecord(metrics)
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Wait for enough nodes, then configure evaluation."""
+        wait_for(self, "evaluate", grid)
+        configure = self._fedrobust_behind("configure_evaluate")
+        return list(configure(server_round, arrays, config, grid))
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """FedAvg's metrics, of the usable replies from nodes that are not suspect."""
+        inner = self._fedrobust_inner("aggregate_evaluate")
+        metrics = Messages(self, "evaluate", server_round, replies).evaluate(inner)
+        return MetricRecord(metrics) if inner is None and metrics is not None else metrics
+
+
+class FedRobust(Inheriting, MessageHooks, FedAvg):
     """Federated averaging that withstands Byzantine clients and malformed replies.
 
     Parameters
@@ -82,37 +135,6 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
     >>> strategy = FedRobust(epsilon=0.1, fraction_train=0.5)
     """
 
-    def summary(self) -> None:
-        """Log the strategy's configuration."""
-        log_settings(self._fedrobust_run.defence.settings)
-        super().summary()
-
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Wait for enough nodes, then configure training as FedAvg does."""
-        wait_for_phase(self, "train", grid)
-        return super().configure_train(server_round, arrays, config, grid)
-
-    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> rounds.Trained:
-        """Return the robust mean of the usable replies, or None to keep the model."""
-        inner = next_hook(super(), "aggregate_train", FedAvg)
-        return rounds.aggregate_train(self, server_round, replies, inner)
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Wait for enough nodes, then configure evaluation as FedAvg does."""
-        wait_for_phase(self, "evaluate", grid)
-        return super().configure_evaluate(server_round, arrays, config, grid)
-
-    def aggregate_evaluate(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> MetricRecord | None:
-        """Return FedAvg's metrics, of the usable replies from nodes that are not suspect."""
-        inner = next_hook(super(), "aggregate_evaluate", FedAvg)
-        return rounds.aggregate_evaluate(self, server_round, replies, inner)
-
     def start(
         self,
         grid: Grid,
@@ -121,7 +143,7 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
         timeout: float = 3600,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: rounds.EvaluateFn | None = None,
+        evaluate_fn: EvaluateFn | None = None,
         *,
         resume: bool | int = False,
     ) -> Result:
@@ -130,12 +152,5 @@ class FedRobust(Inheriting, MessageDefended, FedAvg):
         With `checkpoint_dir`, ``resume=True`` goes on after the last saved round, if there is one,
         and ``resume=12`` after round 12.
         """
-        arguments = (
-            initial_arrays,
-            num_rounds,
-            timeout,
-            train_config,
-            evaluate_config,
-            evaluate_fn,
-        )
-        return run_start(self, self, super().start, (grid, *arguments), {}, resume)
+        arguments = (grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config)
+        return run_start(self, self, super().start, (*arguments, evaluate_fn), {}, resume)

@@ -1,24 +1,19 @@
 """`Robust`: protection for a strategy that the user already has."""
 
 import inspect
-from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any, NoReturn
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
-from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fedrobust.flower.bases import Wrapping
-from fedrobust.flower.message import rounds
-from fedrobust.flower.message.sampling import MessageDefended, wait_for_phase
 from fedrobust.flower.message.starting import run_start
-from fedrobust.flower.wrapping.patching import own_hook, standing_in
+from fedrobust.flower.message.strategy import MessageHooks
+from fedrobust.flower.wrapping.patching import standing_in
 from fedrobust.flower.wrapping.wrappable import held_by
-from fedrobust.reporting.logs import log_settings
 
 
-class Robust(Wrapping, MessageDefended, Strategy):
+class Robust(Wrapping, MessageHooks, Strategy):
     """Protect a strategy by handing it one reply that holds the robust aggregate.
 
     The strategy keeps its sampling, configuration, server optimiser, metrics functions and
@@ -46,38 +41,6 @@ class Robust(Wrapping, MessageDefended, Strategy):
     """
 
     strategy: Strategy
-
-    def summary(self) -> None:
-        """Log the configuration of the defence and of the strategy."""
-        log_settings(self._fedrobust_run.defence.settings)
-        own_hook(self.strategy, "summary")()
-
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Wait for enough nodes, then let the strategy configure training."""
-        wait_for_phase(self, "train", grid)
-        return list(own_hook(self.strategy, "configure_train")(server_round, arrays, config, grid))
-
-    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> rounds.Trained:
-        """Let the strategy step from the robust mean of the usable replies."""
-        inner = own_hook(self.strategy, "aggregate_train")
-        return rounds.aggregate_train(self, server_round, replies, inner)
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Wait for enough nodes, then let the strategy configure evaluation."""
-        wait_for_phase(self, "evaluate", grid)
-        configure = own_hook(self.strategy, "configure_evaluate")
-        return list(configure(server_round, arrays, config, grid))
-
-    def aggregate_evaluate(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> MetricRecord | None:
-        """Hand the strategy robust averages of the usable replies' metrics."""
-        inner = own_hook(self.strategy, "aggregate_evaluate")
-        return rounds.aggregate_evaluate(self, server_round, replies, inner)
 
     def start(self, *args: Any, **kwargs: Any) -> Result:
         """Run the strategy's own `start`, every round of it defended.

@@ -1,4 +1,4 @@
-"""Change how a strategy behaves for the length of a block, and leave it as it was."""
+"""Change how a strategy or a grid behaves for a while, and leave it as it was."""
 
 import inspect
 import threading
@@ -8,6 +8,17 @@ from functools import partial, wraps
 from typing import Any
 
 _class_lock = threading.RLock()
+
+
+class Proxy:
+    """Passes for `target` in all that a subclass does not define."""
+
+    def __init__(self, target: Any) -> None:
+        self._target = target
+
+    def __getattr__(self, name: str) -> Any:
+        # Not `self._target`, which would recur while a copy is still empty.
+        return getattr(object.__getattribute__(self, "_target"), name)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from fedrobust.flower.records import to_record
 from fedrobust.reporting.text import quote
 from fedrobust.screening.buffers import floor_after_step
 from fedrobust.screening.layout import cast
-from fedrobust.screening.npy import Layer, Model, view_if_sound
+from fedrobust.screening.npy import Layer, Model, shapes_of, view_if_sound
 
 _ADAPTIVE = (FedOpt, legacy.FedOpt)
 _MOMENTUM = (modern.FedAvgM, legacy.FedAvgM)
@@ -41,13 +41,13 @@ class Stepper:
         It raises unless its copy of the model has the reply's layout, so that copy is cut to
         fit. Untrained layers are zero in both, which leaves it nothing to do there.
         """
-        shapes = [(key, layer.shape) for key, layer in target.items()]
+        shapes = list(shapes_of(target).items())
         # An observer lets Flower's code do as it would alone, unless it would raise.
         self._is_guarded = not aggregate.tally.is_plain
         if not _is_optimiser(strategy):
             return {}
         own = _own_model(strategy)
-        if not self._is_guarded and shapes == [(key, layer.shape) for key, layer in own.items()]:
+        if not self._is_guarded and shapes == list(shapes_of(own).items()):
             _fit_moments(strategy, target)
             return {}
         self._is_guarded = True
@@ -203,7 +203,5 @@ def _fit_moments(strategy: object, start: Model) -> None:
 
 def _are_like(moments: Model | list[Layer] | None, model: Model) -> bool:
     if isinstance(moments, dict):
-        return {k: np.shape(v) for k, v in moments.items()} == {
-            k: v.shape for k, v in model.items()
-        }
+        return shapes_of(moments) == shapes_of(model)
     return [np.shape(each) for each in moments or []] == [each.shape for each in model.values()]

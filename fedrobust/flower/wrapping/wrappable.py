@@ -1,6 +1,8 @@
 """Which strategies can be wrapped, and why the others cannot."""
 
 from collections.abc import Iterator
+from itertools import chain
+from types import ModuleType
 
 from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as modern
@@ -26,14 +28,13 @@ _REFUSED = {
 }
 
 
-def check_wrappable(strategy: object, *, is_legacy: bool) -> None:
+def check_wrappable(strategy: object, api: ModuleType) -> None:
     """Raise unless `strategy` can work from one reply that holds the robust aggregate."""
-    name = type(strategy).__name__
-    wanted, other = (legacy, modern) if is_legacy else (modern, legacy)
+    name, other = type(strategy).__name__, modern if api is legacy else legacy
     if isinstance(strategy, other.Strategy):
-        wrapper = "fedrobust.Robust" if is_legacy else "fedrobust.legacy.Robust"
+        wrapper = "fedrobust.Robust" if api is legacy else "fedrobust.legacy.Robust"
         raise TypeError(f"this {name} belongs to {other.__name__}; wrap it with {wrapper}")
-    if not isinstance(strategy, wanted.Strategy):
+    if not isinstance(strategy, api.Strategy):
         raise TypeError(f"expected an instance of a strategy, such as FedAdam(), got {strategy!r}")
     if isinstance(strategy, Reporting):
         raise ValueError(f"cannot wrap {name}: it is already robust")
@@ -81,7 +82,5 @@ def held_by(strategy: object, seen: tuple[object, ...] = ()) -> Iterator[object]
 
 def core_of(strategy: object) -> object:
     """The FedAvg that does a strategy's work: itself, or one that it holds."""
-    if isinstance(strategy, modern.FedAvg | legacy.FedAvg):
-        return strategy
-    held = (each for each in held_by(strategy) if isinstance(each, modern.FedAvg | legacy.FedAvg))
-    return next(held, strategy)
+    every = chain([strategy], held_by(strategy))
+    return next((s for s in every if isinstance(s, modern.FedAvg | legacy.FedAvg)), strategy)
