@@ -13,9 +13,8 @@ import numpy as np
 
 from fedrobust.auditing.disclosure import Moments
 from fedrobust.auditing.fences import CLIP, MIN_CELLS, NOTABLE, Profiles, is_code, near
-from fedrobust.auditing.table import Mask
 from fedrobust.estimation.aggregators import SoSA, SoSB
-from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.arrays import Mask, Matrix, Vector
 from fedrobust.estimation.estimate import Estimate
 from fedrobust.reporting import audit as words
 

@@ -9,9 +9,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedrobust.estimation.arrays import Matrix, Vector
+from fedrobust.estimation.arrays import Mask, Matrix, Vector
 
 MIN_CELLS = 10  # a statistic of fewer values says little, and gives too much of them away
 FEW = 5  # cells: fewer hardly show in a figure, and a value that fewer hold is never sent
@@ -68,9 +67,9 @@ def profile(values: Vector, tests: int = 1) -> tuple[float, ...]:
     return cells, centre, unit, low, high, mode, top[0] / cells, second
 
 
-def is_code(values: Matrix) -> NDArray[np.bool_]:
+def is_code(values: Matrix) -> Mask:
     """Infinity, and codes such as −9999, which count even where a heavy tail hides them."""
-    found: NDArray[np.bool_] = values <= -_NINES[0]
+    found: Mask = values <= -_NINES[0]
     found[found] = (values[found][:, None] == -_NINES).any(axis=1)
     return found | np.isinf(values)
 

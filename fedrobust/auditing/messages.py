@@ -1,7 +1,6 @@
 """The audit in Flower: what a ClientApp and a ServerApp call."""
 
 import csv
-import os
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,26 +9,20 @@ from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from flwr.app import (
-    Array,
-    ArrayRecord,
-    ConfigRecord,
-    Context,
-    Error,
-    Message,
-    MessageType,
-    RecordDict,
-)
+from flwr.app import ConfigRecord, Context, Error, Message, MessageType, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
+from flwr.serverapp.strategy.strategy_utils import sample_nodes
 
 from fedrobust.auditing.protocol import Auditor
 from fedrobust.auditing.site import Flags, flag
-from fedrobust.auditing.table import Mask, Table, Unreadable, read_table
+from fedrobust.auditing.table import Table, Unreadable, read_table
 from fedrobust.auditing.wire import FORMS, VERSION, Form, answer
 from fedrobust.estimation.aggregators import SoSB
+from fedrobust.estimation.arrays import Mask
 from fedrobust.flower.message.receiving import exchange
-from fedrobust.flower.run import registered_names, wait_for_nodes
+from fedrobust.flower.records import to_record
+from fedrobust.flower.run import registered_names
 from fedrobust.reporting.audit import UNREADABLE, Audit, audit_line
 from fedrobust.reporting.files import private
 from fedrobust.reporting.history import AUDIT, HistoryWriter
@@ -37,9 +30,9 @@ from fedrobust.reporting.logs import inform, warn
 from fedrobust.reporting.report import NodeId
 from fedrobust.reporting.text import plain
 from fedrobust.screening.npy import Malformed, Model, view_if_sound, view_model
-from fedrobust.screening.settings import node_names
+from fedrobust.screening.settings import FilePath, node_names
 
-PathLike: TypeAlias = str | os.PathLike[str]
+ListPath: TypeAlias = FilePath | Callable[[Context], FilePath | None] | None
 
 ACTION = "fedrobust_audit"
 RECORD = "fedrobust.audit"  # in the messages, and in a site's `context.state`
@@ -53,7 +46,7 @@ class _Site:
 
     load_rows: Callable[[Context], Any]
     share: Form
-    flagged_path: PathLike | Callable[[Context], PathLike | None] | None
+    flagged_path: ListPath
     # `kept_rows` gets only a context, and Flower runs one ClientApp in a process.
     serving: ClassVar["_Site | None"] = None
 
@@ -75,15 +68,14 @@ class _Site:
                 arrays, flags = answer(str(header["step"]), asked, table, self.share)
             if flags is not None:
                 self.keep(flags, table, context)
-            return Message(RecordDict({RECORD: _record(arrays)}), reply_to=message)
+            return Message(RecordDict({RECORD: to_record(arrays)}), reply_to=message)
         except (Unreadable, Malformed) as fault:
             return Message(Error(0, str(fault)), reply_to=message)
         except Exception as fault:  # Flower would send its text, which often quotes a cell
             warn(f"the audit failed at this site.\n{traceback.format_exc()}")
             name = type(fault).__name__
-            return Message(
-                Error(0, UNREADABLE.get(name, UNREADABLE[""].format(name))), reply_to=message
-            )
+            reason = UNREADABLE.get(name, UNREADABLE[""].format(name))
+            return Message(Error(0, reason), reply_to=message)
 
     def clean_alone(self, context: Context) -> None:
         try:
@@ -96,17 +88,20 @@ class _Site:
         inform(f"this run has not audited this site. Its own check flagged {len(flags.rows)} rows.")
 
     def keep(self, flags: Flags, table: Table, context: Context) -> None:
-        context.state[RECORD] = _record({"kept": flags.kept})
+        context.state[RECORD] = to_record({"kept": flags.kept})
         if path := self.flagged_path(context) if callable(self.flagged_path) else self.flagged_path:
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            if os.path.isfile(path):  # an earlier list may be open to others
-                os.remove(path)
-            lines = [
-                (row, table.names[column], value) if column >= 0 else (row, "", "")
-                for row, column, value in zip(flags.rows, flags.columns, flags.values, strict=True)
-            ]
-            with open(path, "w", newline="", encoding="utf-8", opener=private) as file:
-                csv.writer(file).writerows([("row", "column", "value"), *lines])
+            _write_list(Path(path), flags, table.names)
+
+
+def _write_list(path: Path, flags: Flags, names: list[str]) -> None:
+    """The staff's private list of flagged rows. One that is no record has no cell to blame."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_file():  # an earlier list may be open to others
+        path.unlink()
+    cells = zip(flags.rows, flags.columns, flags.values, strict=True)
+    lines = [(row, names[at], value) if at >= 0 else (row, "", "") for row, at, value in cells]
+    with open(path, "w", newline="", encoding="utf-8", opener=private) as file:
+        csv.writer(file).writerows([("row", "column", "value"), *lines])
 
 
 def serve_audit(
@@ -114,7 +109,7 @@ def serve_audit(
     load_rows: Callable[[Context], Any],
     *,
     share: Form = "statistics",
-    flagged_path: PathLike | Callable[[Context], PathLike | None] | None = None,
+    flagged_path: ListPath = None,
 ) -> None:
     """Let a ClientApp answer `audit`.
 
@@ -130,7 +125,7 @@ def serve_audit(
         most to blame, and its value. Only its owner can read it. A callable is given the context,
         and returns a path or None.
     """
-    _check_form("share", share)
+    _check_share(share)
     if not callable(load_rows):
         raise TypeError("load_rows must be a function that takes the context and returns the rows")
     if getattr(app, "_call", None):  # Flower would refuse too, but blame a decorator
@@ -156,7 +151,7 @@ def audit(
     *,
     share: Form = "statistics",
     names: Mapping[NodeId, str] | None = None,
-    report_path: PathLike | None = None,
+    report_path: FilePath | None = None,
     min_available_nodes: int = 2,
     timeout: float = 3600,
 ) -> Audit:
@@ -186,10 +181,10 @@ def audit(
     aggregator = SoSB() if aggregator is None else aggregator
     if not isinstance(aggregator, SoSB):
         raise TypeError(f"aggregator must be an SoSB, such as SoSB(alpha=0.1), got {aggregator!r}")
-    _check_form("share", share)
+    _check_share(share)
     given = node_names(names)
     writer = None if report_path is None else HistoryWriter(report_path, AUDIT, repr(aggregator))
-    wait_for_nodes(min_available_nodes, 0, lambda: (len(list(grid.get_node_ids())),) * 2)
+    sample_nodes(grid, min_available_nodes, 0)  # which waits for them
 
     def connected() -> dict[int, str | None]:
         nodes, registered = grid.get_node_ids(), registered_names(grid)
@@ -208,7 +203,7 @@ def _ask(
     messages = []
     for node, arrays in asked.items():
         header = ConfigRecord({"step": step, "version": VERSION})
-        content = RecordDict({_HEADER: header, RECORD: _record(arrays)})
+        content = RecordDict({_HEADER: header, RECORD: to_record(arrays)})
         messages.append(Message(content, node, f"{MessageType.QUERY}.{ACTION}"))
     received = exchange(grid, messages, timeout)
     answers = {reply.metadata.src_node_id: _read(reply) for reply in received.replies}
@@ -224,10 +219,6 @@ def _read(reply: Message) -> Model | str:
         return f"its answer is unreadable: {fault}"
 
 
-def _record(arrays: Model) -> ArrayRecord:
-    return ArrayRecord({key: Array(array) for key, array in arrays.items()})
-
-
-def _check_form(name: str, form: object) -> None:
-    if form not in FORMS:
-        raise ValueError(f'{name} must be "statistics", "sketches" or "rows", got {form!r}')
+def _check_share(share: object) -> None:
+    if share not in FORMS:
+        raise ValueError(f'share must be "statistics", "sketches" or "rows", got {share!r}')

@@ -16,7 +16,7 @@ from fedrobust.auditing.table import LEFT_OUT
 from fedrobust.auditing.wire import FORMS, Description, Form, Settings
 from fedrobust.estimation.aggregators import SoSB, read_clients
 from fedrobust.estimation.arrays import Indices, Matrix
-from fedrobust.estimation.budget import most_corrupt
+from fedrobust.estimation.budget import largest_share, most_corrupt
 from fedrobust.estimation.sos.sdp import check_size
 from fedrobust.reporting import audit as words
 from fedrobust.reporting.audit import Audit, Column, Kind, SiteAudit
@@ -26,8 +26,6 @@ from fedrobust.screening.npy import Malformed, Model
 # Puts a step's question to each node. An answer is its arrays, or why there are none.
 Ask: TypeAlias = Callable[[str, Mapping[int, Model]], Mapping[int, Model | str]]
 T = TypeVar("T")
-
-_ANY_SHARE = 0.499  # what "auto" allows for
 
 
 class Auditor:
@@ -56,8 +54,7 @@ class Auditor:
         profiles = profiles._replace(cells=np.nan_to_num(profiles.cells))
         if not np.isfinite(profiles.centre).any():
             raise self._failure(words.no_numbers(each.kinds for each in self.told.values()))
-        shares = (self.aggregator.epsilon, self.aggregator.alpha)
-        epsilon, alpha = (_ANY_SHARE if isinstance(each, str) else each for each in shares)
+        epsilon, alpha = map(largest_share, (self.aggregator.epsilon, self.aggregator.alpha))
         consensus = Consensus(profiles, most_corrupt(epsilon, len(self.told)))
         asked = {
             node: self._question(consensus, i, node, alpha) for i, node in enumerate(self.told)

@@ -13,8 +13,8 @@ import numpy as np
 
 from fedrobust.auditing import disclosure, fences
 from fedrobust.auditing.fences import CLIP, FEW, MIN_CELLS, Profiles, lower_median, near, profile
-from fedrobust.auditing.table import Mask, Table
-from fedrobust.estimation.arrays import Indices, Matrix, Vector
+from fedrobust.auditing.table import Table
+from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.estimation.budget import most_corrupt
 
 SAMPLE = 500  # rows that set the whitening, and that a site sends if it has agreed to send any

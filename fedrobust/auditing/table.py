@@ -11,16 +11,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedrobust.estimation.arrays import Indices, Matrix
+from fedrobust.estimation.arrays import Indices, Mask, Matrix
 from fedrobust.reporting.audit import UNREADABLE, Kind
 from fedrobust.reporting.text import some
-
-Mask: TypeAlias = NDArray[np.bool_]
 
 HUGE = 1e100  # a larger cell counts as infinite, so that sums of squares stay finite
 LEFT_OUT = (Kind.TEXT, Kind.RECORD_NUMBERS)

@@ -118,7 +118,9 @@ def test_alpha_and_limits_cannot_peel_bad_rows_off_the_moments_one_by_one():
     rows[:12, 0] = np.geomspace(600, 60_000, 12)
     site = Site(rows)
     answers = [site.ask(alpha=count / 200) for count in range(14)]
-    answers += [site.ask(low=-1000, high=limit, variety=99) for limit in np.geomspace(300, 300_000, 40)]
+    answers += [
+        site.ask(low=-1000, high=limit, variety=99) for limit in np.geomspace(300, 300_000, 40)
+    ]
     assert {answer["counts"][0] for answer in answers} >= set(range(13))
     without, with_all = sorted({moments(answer).cells[0] for answer in answers})
     assert with_all == 200 and without <= 188
