@@ -150,10 +150,11 @@ def received(current: Model, key: str, sent: Layer) -> Layer | None:
 
 
 def is_encoded(batch: Batch, current: Model) -> bool:
-    """Whether an upload holds indices or codes in place of the model's layers.
+    """Whether an upload holds indices, a mask or codes in place of the model's layers.
 
     The average of such uploads is no model. Integers that are part of the model, such as a
-    histogram, are no evidence, and nor is a placeholder for a model that is far smaller.
+    histogram, are no evidence. Nor is a placeholder for a model that is far smaller, or a pruning
+    mask beside all of the weights.
     """
     own = {key: layer for key, layer in batch.items() if not is_further(key)}
     strange = [key for key, layer in own.items() if received(current, key, layer) is None]
@@ -162,9 +163,9 @@ def is_encoded(batch: Batch, current: Model) -> bool:
         for key, layer in current.items()
         if layer.dtype.kind == "f" and (key not in own or key in strange)
     )
-    codes = sum(own[key][0].size for key in strange if own[key].dtype.kind in "iu")
-    has_more = any(own[key].dtype.kind == "f" for key in strange)  # values, or scales
-    return has_more and 1 < codes <= 2 * lost
+    codes = sum(own[key][0].size for key in strange if own[key].dtype.kind in "iub")
+    values = sum(own[key][0].size for key in strange if own[key].dtype.kind == "f")  # or scales
+    return 0 < values < lost and 1 < codes <= 2 * lost
 
 
 def is_smaller_stranger(batch: Batch, current: Model) -> bool:

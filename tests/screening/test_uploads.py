@@ -116,6 +116,11 @@ def sparse(reply, kept=5):
     return Sent(reply.node, {"indices": top, "values": step[top]})
 
 
+def masked(reply):
+    indices, values = sparse(reply).layers.values()
+    return Sent(reply.node, {"mask": np.isin(range(MODEL["w"].size), indices), "values": values})
+
+
 def quantised(reply):
     scale = abs(reply.layers["w"]).max() / 127 * (1 + reply.node % 3)
     return Sent(reply.node, {"w": np.int8(np.round(reply.layers["w"] / scale)), "scale": scale})
@@ -142,7 +147,7 @@ def test_decode_gives_the_mean_of_the_decoded_uploads(api, defend, logged, encod
 
 
 @pytest.mark.parametrize(
-    "encode", [sparse, quantised, lambda each: sparse(each, each.node % 8 + 1)]
+    "encode", [sparse, masked, quantised, lambda each: sparse(each, each.node % 8 + 1)]
 )
 def test_without_decode_the_model_is_kept_and_a_warning_names_it(api, defend, logged, encode):
     model, _ = api.train(defend(), [encode(each) for each in crowd(MODEL, noise=0.3)], MODEL)
@@ -158,6 +163,20 @@ def test_ordinary_uploads_get_no_such_warning(api, logged, start):
         reply.layers["seen"] += index * ("seen" in start)
     api.train(api.ours.FedRobust(), replies, start)
     assert not any("decode" in line for line in logged)
+
+
+def test_a_pruning_mask_beside_all_weights_is_a_new_layout(api):
+    replies = crowd({"w_orig": MODEL["w"], "w_mask": MODEL["w"] > 0})
+    model, _ = api.train(api.ours.FedRobust(), replies, MODEL)
+    np.testing.assert_array_equal(model["w_mask"], MODEL["w"] > 0, strict=True)
+
+
+def test_indices_sent_as_floats_cannot_be_told_from_a_smaller_model_but_are_warned_of(api, logged):
+    replies = [sparse(each) for each in crowd(MODEL, noise=0.3)]
+    for reply in replies:
+        reply.layers["indices"] = reply.layers["indices"].astype(float)
+    api.train(api.ours.FedRobust(), replies, MODEL)
+    assert sum("pass decode=" in line for line in logged) == 1
 
 
 NONSENSE = [
