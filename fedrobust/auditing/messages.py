@@ -182,8 +182,8 @@ def audit(
     if not isinstance(aggregator, SoSB):
         raise TypeError(f"aggregator must be an SoSB, such as SoSB(alpha=0.1), got {aggregator!r}")
     _check_share(share)
-    given = node_names(names)
-    writer = None if report_path is None else HistoryWriter(report_path, AUDIT, repr(aggregator))
+    given = node_names(names or None)  # A run config has no None, so "" stands for it.
+    writer = HistoryWriter(report_path, AUDIT, repr(aggregator)) if report_path else None
     sample_nodes(grid, min_available_nodes, 0)  # which waits for them
 
     def connected() -> dict[int, str | None]:

@@ -60,6 +60,7 @@ UNREADABLE = {
     "header": "the columns' names are numbers, as if the file had no header: give read_csv names=",
     "ParserError": "the file's lines differ in their number of fields. "
     "Give read_csv sep= for another separator, or skiprows= for a title above the header",
+    "EmptyDataError": "the file is empty: export it again",
     "UnicodeDecodeError": "the file is not in UTF-8: give read_csv encoding=",
     "": "{}; the site's log has the rest, which may quote its data",
 }

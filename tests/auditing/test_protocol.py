@@ -243,6 +243,12 @@ def test_a_flood_of_names_is_refused_before_it_is_read(names):
     assert "over 200,000 columns" in found.rejected[LIAR]
 
 
+def test_a_run_configs_empty_text_is_none(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found, _ = audit_in_process(sites(), report_path="", names="")
+    assert is_near_truth(found) and not found.names and not list(tmp_path.iterdir())
+
+
 def test_an_sdp_that_is_too_large_is_refused_before_a_site_sends_rows():
     sent = set()
     with pytest.raises(ValueError, match='solver="sdp" takes at most 64 samples'):

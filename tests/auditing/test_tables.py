@@ -165,8 +165,9 @@ def test_decimal_commas_in_every_column_of_all_sites():
         (f"Export\nMarch\n\n{SAVED}", "skiprows= for a title"),
         (SAVED.encode("utf-16"), "encoding="),
         (BODY, "had no header"),
+        ("", "the file is empty"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_file_that_needs_another_option_is_set_aside_with_the_cause(saved, words):
     found = audited(saved)[0]
