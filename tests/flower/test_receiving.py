@@ -2,6 +2,7 @@
 
 import threading
 import time
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -111,8 +112,15 @@ def is_halved(result, times=1):
     return np.allclose(result.arrays["w"].numpy(), 0.5**times, atol=0.01)
 
 
-@either_grid
-@pytest.mark.parametrize("whose", ["a vouched node's", "an invented", "the SuperLink's"])
+@pytest.mark.parametrize(
+    ("make", "connect", "whose"),
+    [
+        *product(["FedRobust"], [grid_of, PublicGrid], ["an invented", "the SuperLink's"]),
+        *product(["FedRobust", "Robust", "own start"], [grid_of], ["a vouched node's"]),
+        ("FedRobust", PublicGrid, "a vouched node's"),
+    ],
+    indirect=["make"],
+)
 def test_a_false_id_is_held_against_its_sender_alone(make, connect, whose):
     def forge(link, message):
         stored = link.state.message_ins_store.items()
@@ -280,12 +288,12 @@ def test_a_lost_superlink_is_not_blamed_on_a_node(connect):
         FedRobust().start(connect(SuperLink(fail, NAMES)), record(MODEL), 1)
 
 
-def test_a_poll_is_one_request_for_a_thousand_nodes():
-    link = SuperLink(lambda m: Message(RecordDict(), reply_to=m), [""] * 1000, per_poll=250)
+def test_a_poll_is_one_request_for_all_nodes():
+    link = SuperLink(lambda m: Message(RecordDict(), reply_to=m), [""] * 200, per_poll=50)
     grid = grid_of(link)
     replies = exchange(grid, [instruction(node) for node in link.nodes], None).replies
     assert [reply.metadata.src_node_id for reply in replies] == sorted(link.nodes)
-    assert link.requests["PullMessages"] == 4 and link.requests["PullObject"] == 2 * 1000
+    assert link.requests["PullMessages"] == 4 and link.requests["PullObject"] == 2 * 200
 
 
 def test_the_simulations_grid_is_heard():

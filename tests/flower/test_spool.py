@@ -93,9 +93,14 @@ def test_files_are_few_and_private_and_go_after_their_round(tmp_path):
 @pytest.mark.parametrize("decode", [None, lambda arrays, _: arrays])
 def test_memory_does_not_grow_with_the_nodes(tmp_path, decode):
     model = {"w": np.linspace(-1, 1, 500_000, dtype=np.float32)}
+    noise = np.random.default_rng(0).standard_normal(500_100, np.float32)
+
+    def shifted(instruction):
+        node = instruction.metadata.dst_node_id
+        return Sent(node, {"w": noise[node : node + 500_000]})
 
     def peak(nodes, **options):
-        grid = LazyGrid(range(6, 6 + nodes), answer)
+        grid = LazyGrid(range(6, 6 + nodes), shifted)
         strategy = FedRobust(
             fraction_evaluate=0.0, train_metrics_aggr_fn=total, decode=decode, **options
         )
