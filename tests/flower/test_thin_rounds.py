@@ -32,6 +32,29 @@ def test_two_attackers_among_three_answers_do_not_set_the_first_model(api, defen
     np.testing.assert_allclose(model["w"], 0.5, atol=0.01)
 
 
+def reshaping(nodes):
+    return [Sent(node, MODEL | {"w": np.ones(13)}) for node in nodes]
+
+
+def test_attackers_who_silence_the_others_do_not_change_the_layout(api):
+    strategy = api.ours.FedRobust()
+    model = play(api, strategy, everyone(MODEL), MODEL, 1)
+    assert play(api, strategy, reshaping(NODES[:6]), model, 2) is model
+    assert "kept the model's layout" in strategy.reports[2].memory[0]
+
+
+def test_a_small_sample_that_agrees_changes_the_layout_only_with_five_nodes(api, monkeypatch):
+    def sampled(nodes, number):
+        monkeypatch.setattr("random.sample", lambda ids, _: [n for n in ids if int(n) in nodes])
+        return play(api, strategy, reshaping(nodes), model, number)
+
+    strategy = api.ours.FedRobust()
+    model = play(api, strategy, everyone(MODEL), MODEL, 1)
+    for number in (2, 3):
+        assert sampled(NODES[:4], number) is model
+    assert sampled(NODES[1:5], 4)["w"].shape == (13,)
+
+
 @pytest.mark.parametrize("honest", [1, 2, 3, 5])
 @pytest.mark.parametrize("nodes", [10, 20])
 def test_a_variance_whose_square_overflows_does_not_end_the_run(api, nodes, honest):
