@@ -54,12 +54,6 @@ def federation(project):
         yield Federation(supervisor, project)
 
 
-def test_a_failed_run_gives_a_failing_status(federation):
-    federation.start_like("submit", "refused", '--run-config=attack="alie"')
-    with pytest.raises(LaunchError, match=r"finished:failed.*cannot run in a deployment"):
-        federation.supervisor.wait_for_success("refused", relies_on="superlink")
-
-
 @pytest.fixture(scope="module")
 def troubled_run(federation):
     """The history file of a run that is still going on, in which a node has just been killed.
@@ -116,6 +110,12 @@ def test_strategies_can_be_copied_and_pickled_after_a_real_run(second_run):
     copies = second_run["legacy"], second_run["message"]
     for copied, original in zip(copies, second_run["originals"], strict=True):
         assert copied.reports[1].weights == original.reports[1].weights != {}
+
+
+def test_a_failed_run_gives_a_failing_status(federation):
+    federation.start_like("submit", "refused", '--run-config=attack="alie"')
+    with pytest.raises(LaunchError, match=r"finished:failed.*cannot run in a deployment"):
+        federation.supervisor.wait_for_success("refused", relies_on="superlink")
 
 
 def test_an_unregistered_node_is_refused(federation, tmp_path):
