@@ -1,6 +1,6 @@
 """What a training round is given, and how many of its replies may be an attacker's."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -32,6 +32,7 @@ class Round:
     excluded: Set[NodeId]
     names: dict[NodeId, str]
     further: Model  # the last aggregate of the records that nodes send beside the model
+    saved_rounds: Sequence[int] = ()  # that have a checkpoint
 
     @cached_property
     def population(self) -> int:

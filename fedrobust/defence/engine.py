@@ -139,7 +139,7 @@ class Engine:
         names = {node: name for node in known if (name := self.name_of(node))}
         further = join(self.records, None)
         inputs = (self.current or {}, self.settings, self.state, trusted, vouched, excluded, names)
-        this = Round(server_round, inbox, *inputs, further)
+        this = Round(server_round, inbox, *inputs, further, self.saved_rounds)
         aggregate, report, self.state, changes = run_round(this)
         report = evaluation.after_training(self, report, aggregate)
         scales = {sys.intern(key): scale for key, scale in report.scales.items()}

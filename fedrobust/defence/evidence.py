@@ -19,7 +19,6 @@ from fedrobust.estimation.cloud.cloud import Cloud
 from fedrobust.estimation.cloud.table import NoUsableRows, Table
 from fedrobust.estimation.pipeline import survey
 from fedrobust.estimation.problem import Weighting
-from fedrobust.reporting import signs
 from fedrobust.reporting.conduct import former_ids
 from fedrobust.reporting.report import NodeId, node_id
 from fedrobust.reporting.text import quote
@@ -88,8 +87,7 @@ class Evidence:
         """The suspects, and the nodes whose record is bad enough to cost them their weight."""
         doubted = np.array([each.verdict == "suspect" for each in self.records])
         if self.record is not None:
-            for sign, values in self.record.findings.items():
-                doubted |= ~np.isnan(values) & bool(signs.SIGNS[sign].points)
+            doubted |= self.record.is_doubted
         return np.asarray(doubted & ~self.vouched & self.round.settings.remembers)
 
 
@@ -121,9 +119,12 @@ def measure(this: Round, replies: Screened) -> Evidence:
         is_idle = size <= _IDLE
         table, model = cloud.source.table, surveyed.origins[sizes.MODEL]
         probe = probe_steps(this, table, model, ruler, records, is_idle, is_same_model)
-        larger = sizes.allowance(counts, np.inf)
-        losses = _own_losses(this, replies)
-        record = update_record(this, Steps(probe, records, size, ruler.usual, larger, losses))
+        peak, losses = (
+            max(ruler.usual, 0 if probe.is_new else state.peak),
+            _own_losses(this, replies),
+        )
+        steps = Steps(probe, records, size, ruler.usual, peak, counts, losses)
+        record = update_record(steps, this.earlier)
     of_nodes = (nodes, records, surveyed, vouched, counts, shares)
     return Evidence(this, replies, *of_nodes, distances, ruler, size, reach, is_idle, probe, record)
 

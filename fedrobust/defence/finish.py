@@ -17,6 +17,7 @@ from fedrobust.defence.sizes import MODEL, claims_more
 from fedrobust.estimation.alarm import Alarm, raise_alarm
 from fedrobust.estimation.arrays import Mask, Vector, split
 from fedrobust.estimation.budget import least_ratio, most_corrupt
+from fedrobust.estimation.plan import Plan
 from fedrobust.estimation.problem import Problem, Weighting
 from fedrobust.estimation.sos.proof import PROVEN_RATIO, Proof, made_safe, proof_as_is
 from fedrobust.reporting.text import quote, some
@@ -75,7 +76,9 @@ def _among_all(evidence: Evidence, draft: Draft, attackers: int) -> tuple[Weight
         widened = Problem.of(cloud, max(epsilon, draft.problem.epsilon), draft.problem.alpha)
         return weighting_in(widened), solution.alarm
     weighting = weighting_in(Problem.of(cloud, epsilon, draft.problem.alpha))
-    if alarm := solution and raise_alarm(weighting, solution.plan):
+    # By the user's ε, and not by the lower one with which the filter may have run.
+    plan = Plan.of(evidence.surveyed.aggregator, cloud.source.smallest_batch)
+    if alarm := solution and raise_alarm(weighting, plan):
         raised = Problem.of(cloud, max(epsilon, alarm.epsilon), draft.problem.alpha)
         return weighting_in(raised), alarm
     return weighting, None

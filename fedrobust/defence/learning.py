@@ -11,7 +11,7 @@ from fedrobust.defence.context import Round
 from fedrobust.defence.draft import Draft
 from fedrobust.defence.evidence import Evidence
 from fedrobust.defence.screen import Agreed
-from fedrobust.defence.sizes import LARGE, claims_more
+from fedrobust.defence.sizes import claims_more
 from fedrobust.defence.state import RECENT, NodeState, State
 from fedrobust.defence.vote import after_vote
 from fedrobust.reporting.conduct import Change, findings, former_ids, is_shut_out, judge
@@ -40,7 +40,7 @@ def learn(
     asked = (*inbox.replies, *inbox.rejected, *inbox.silent, *this.names)
     for node in nodes.keys() & {*asked, *former_ids(nodes, this.names).values()}:
         nodes[node] = copy.copy(nodes[node])
-    changes = judge(nodes, report, NodeState)
+    changes = judge(nodes, report, NodeState, this.saved_rounds)
     state = replace(this.state, nodes=nodes, votes=agreed.votes if agreed else {})
     advice = dict(inbox.advice)
     if evidence is not None:
@@ -85,21 +85,17 @@ def _with_steps(state: State, evidence: Evidence, draft: Draft | None) -> State:
     for row in np.flatnonzero(~evidence.is_idle).tolist():
         each = nodes.setdefault(evidence.nodes[row], NodeState())
         each.stepped, each.distances = rounds, evidence.distances[row].copy()
-        if probe is not None and ruler is not None and record is not None:
+        if probe is not None and record is not None:
             if record.is_sound[row] or each.sums is None:
                 each.sound = evidence.round.number - 1
             each.older_step, each.step = each.step, probe.steps[row].copy()
             each.sent, each.sums = probe.sent, record.sums[row].copy()
-            if evidence.sizes[row] < LARGE:
-                length = float(evidence.sizes[row] * ruler.usual)
-                each.ordinary = min(each.ordinary or length, length)
         if novel is not None and not np.isnan(novel[row]):
             each.novelty += _HABIT * (float(novel[row]) - each.novelty)
-    if probe is None or ruler is None:
+    if probe is None or ruler is None or record is None:
         return state
-    return replace(
-        state, seed=probe.seed, entries=probe.entries, origin=ruler.origin, sent=probe.sent
-    )
+    state = replace(state, origin=ruler.origin, peak=record.peak)
+    return replace(state, seed=probe.seed, entries=probe.entries, sent=probe.models)
 
 
 def _forget_oldest(nodes: dict[NodeId, NodeState], excess: int) -> None:

@@ -12,88 +12,45 @@ the share of a move that the next step takes back, it is 1 for a node whose repl
 on the model at all. This file adds the figures up, and `findings.py` judges them.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from fedrobust.defence.probe import Probe, dots, traces, unit_rows
-from fedrobust.defence.state import NodeState
-from fedrobust.estimation.arrays import Mask, Matrix, Vector
+from fedrobust.defence.probe import Probe, dots, references, unit_rows, usual_of
+from fedrobust.defence.state import NodeState, Sums
+from fedrobust.estimation.arrays import Matrix, Vector
 
 _FADE = 0.9  # for each pair of steps, so that a node which turns bad late shows within ten rounds
-_LEAST_PAIRS = 3  # before anything is said of a node
-
-
-class Sums(NamedTuple):
-    """The columns of some nodes' `NodeState.sums`, in their order."""
-
-    # Of the node's first step.
-    first_size: Vector
-    first_trace: Vector  # see `probe.traces`
-    first_loss: Vector
-    # Summed over its pairs of steps.
-    pairs: Vector
-    gain: Vector
-    gain_noise: Vector  # about the gain's square, if steps were noise alone
-    # The same, but fading.
-    weight: Vector  # what is left of `pairs`
-    cosine: Vector
-    squared_cosine: Vector
-    plain_cosine: Vector
-    taken_back: Vector  # the slope's numerator
-    across: Vector  # its denominator: the squared part of a move at right angles to the last step
-    changed: Vector  # the squared change of its step
-    moved: Vector  # the squared move of the model
-    trace: Vector
-    loss: Vector
-
-    @property
-    def is_known(self) -> Mask:
-        return self.pairs >= _LEAST_PAIRS
-
-    def mean(self, fading: Vector) -> Vector:
-        """A fading sum's mean over the pairs, or NaN if they are too few."""
-        return np.where(self.is_known, fading / self.weight, np.nan)
-
-
-_SUMMED, _FADING = Sums._fields.index("pairs"), Sums._fields.index("weight")
+_DROWNED = 2.0  # a reply's length in models; other weights of the same network have about 1
+_MOSTLY_KEPT = 0.5  # signs kept less signs changed, as a share of all
+_SUMMED, _FADING, _TESTS = (Sums._fields.index(name) for name in ("pairs", "weight", "doubt"))
 
 
 def add_round(
-    probe: Probe, records: list[NodeState], sizes: Vector, usual: float, losses: Vector
+    probe: Probe, records: list[NodeState], usual: float, losses: Vector
 ) -> tuple[Matrix, Sums]:
     """The nodes' sums with this round's steps added, and what those add: NaN without a pair."""
+    is_first = np.array([each.sums is None for each in records])
     blank = np.zeros(len(Sums._fields))
     sums = np.array([blank if each.sums is None else each.sums for each in records])
-    added = _this_pair(probe, sizes, usual, losses)
-    rows, is_first = np.column_stack(added), Sums(*sums.T).first_size == 0
+    rows = np.column_stack(_this_pair(probe, usual, losses))
     sums[is_first, :_SUMMED] = rows[is_first, :_SUMMED]
     is_paired = np.isfinite(rows[:, _SUMMED:]).all(axis=1)
-    sums[is_paired, _FADING:] *= _FADE
+    sums[is_paired, _FADING:_TESTS] *= _FADE
     sums[is_paired, _SUMMED:] += rows[is_paired, _SUMMED:]
     return sums, Sums(*np.where(is_paired, rows.T, np.nan))
 
 
-def _this_pair(probe: Probe, sizes: Vector, usual: float, losses: Vector) -> Sums:
-    steps, older, moves = probe.steps, probe.older_steps, probe.moves
-    along, trace = unit_rows(probe.last_steps), traces(probe)
-    ones = np.where(moves.any(axis=1), 1.0, np.nan)
+def _this_pair(probe: Probe, usual: float, losses: Vector) -> Sums:
+    steps, last, older, moves = probe.steps, probe.last_steps, probe.older_steps, probe.moves
+    now, before, towards = unit_rows(steps), unit_rows(last), unit_rows(moves)
+    ones, zeros = np.where(moves.any(axis=1), 1.0, np.nan), np.zeros(len(steps))
     # Every step counts at the usual length, so that one long step cannot buy a record.
-    first, second = usual * dots(along, moves) / 2, usual * dots(unit_rows(steps), moves) / 2
-    # The move holds the last step's noise: with the node's weight, or reversed by attackers who
-    # cancel it. Either would pass for a response, so the cosines go by the step before the last,
-    # and the slope by the part of the move that is at right angles to the last.
-    change, across = steps - probe.last_steps, moves - dots(moves, along)[:, None] * along
-
-    def against_move(turn: Matrix) -> Vector:
-        return np.asarray(np.nan_to_num(-dots(unit_rows(turn), unit_rows(moves))))
-
-    # Momentum and attackers change a step's length at will, so the cosine compares directions.
-    # The plain one, of the steps as they are, is the one that a convex loss keeps positive.
-    cosine = against_move(unit_rows(steps) - unit_rows(older))
+    first, second = usual * dots(before, moves) / 2, usual * dots(now, moves) / 2
+    # Each of these three is misled by something else: the move holds the last step's noise, an
+    # older step knows an older model, and momentum or attackers change a step's length at will.
+    turns = (now - before, now - unit_rows(older), steps - older)
+    cosine = np.mean([np.nan_to_num(-dots(unit_rows(turn), towards)) for turn in turns], axis=0)
+    along = probe.recent_moves.T
     return Sums(
-        first_size=sizes,
-        first_trace=trace,
         first_loss=losses,
         pairs=ones,
         gain=first + second,
@@ -101,21 +58,52 @@ def _this_pair(probe: Probe, sizes: Vector, usual: float, losses: Vector) -> Sum
         weight=ones,
         cosine=cosine,
         squared_cosine=cosine**2,
-        plain_cosine=against_move(steps - older),
-        taken_back=-dots(change, across),
-        across=dots(across, across),
-        changed=dots(change, change),
-        moved=dots(moves, moves),
-        trace=np.nan_to_num(trace),
+        agreement=_agreement(unit_rows(turns[0])),
+        taken_back=-dots(steps - last, probe.surprises),
+        surprise=dots(moves, probe.surprises),
+        followed=np.square((steps - last + moves) @ along).sum(axis=1),
+        moved=np.square(moves @ along).sum(axis=1),
+        trace=np.nan_to_num(_traces(probe)),
         loss=np.nan_to_num(losses),
+        doubt=zeros,
+        ignored=zeros,
+        longest=zeros,
     )
 
 
-def pooled(sums: Matrix, others: list[NodeState]) -> Sums:
-    """These rows and then the others', turned round if the nodes send gradients and not steps."""
+def _agreement(turns: Matrix) -> Vector:
+    """The median cosine of each node's change of direction with the other nodes'."""
+    known = np.flatnonzero(np.isfinite(turns).all(axis=1))
+    agreement = np.zeros(len(turns))
+    if len(known) > 1:
+        chosen = references(len(known))
+        cosines = turns[known] @ turns[known[chosen]].T
+        cosines[chosen, np.arange(len(chosen))] = 0  # a node and itself
+        agreement[known] = np.median(cosines, axis=1)
+    return agreement
+
+
+def _traces(probe: Probe) -> Vector:
+    """How many of the model's signs each reply has kept, where the usual one has 1 and chance 0.
+
+    It is 1 too where it would say nothing: if training changes most signs, or a step is so long
+    that it drowns the model.
+    """
+    replies = probe.steps + probe.sent
+    kept = (np.sign(replies) * np.sign(probe.sent)).mean(axis=1)
+    is_telling = dots(replies, replies) < _DROWNED**2 * (probe.sent @ probe.sent)
+    usual = usual_of(kept)
+    return np.where(is_telling & (usual > _MOSTLY_KEPT), kept / usual, 1.0)
+
+
+def pooled(sums: Matrix, added: Sums, others: list[NodeState]) -> tuple[Sums, Sums]:
+    """These rows and then the others', and `added`. Gradients are turned round into steps."""
     pool = Sums(*np.array([*sums, *(each.sums for each in others if each.sums is not None)]).T)
-    known = pool.is_known
-    if not (known.any() and max(np.median(pool.gain[known]), np.median(pool.cosine[known])) < 0):
-        return pool
-    signed = ("gain", "cosine", "plain_cosine", "taken_back")
-    return pool._replace(**{name: -getattr(pool, name) for name in signed})
+    paired = pool.pairs > 0
+    if not paired.any() or max(np.median(pool.gain[paired]), np.median(pool.cosine[paired])) >= 0:
+        return pool, added
+    return _turned(pool), _turned(added)
+
+
+def _turned(sums: Sums) -> Sums:
+    return sums._replace(gain=-sums.gain, cosine=-sums.cosine, taken_back=-sums.taken_back)

@@ -75,7 +75,7 @@ def make_ruler(this: Round, distances: Matrix, trained: Mask, may_pool: bool) ->
 
 def allowance(counts: Vector, cap: float) -> Vector:
     """How much further a node may step, since local epochs take more steps on more examples."""
-    return np.asarray(np.nan_to_num(counts / _median_count(counts), nan=1.0).clip(1, cap))
+    return np.asarray(np.nan_to_num(counts / median_count(counts), nan=1.0).clip(1, cap))
 
 
 def claims_more(counts: Vector) -> Mask:
@@ -83,7 +83,7 @@ def claims_more(counts: Vector) -> Mask:
     return allowance(counts, np.inf) >= _LARGE_SITE
 
 
-def _median_count(counts: Vector) -> float:
+def median_count(counts: Vector) -> float:
     """The lower median, so that half of the sites can be large."""
     return float(np.sort(counts)[(len(counts) - 1) // 2])
 

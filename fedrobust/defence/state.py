@@ -5,15 +5,50 @@ It is plain data. Weights, verdicts and checkpoints read it, and only `learning.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.estimation.arrays import Indices, Matrix, Vector
+from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.reporting.conduct import Conduct
 from fedrobust.reporting.report import NodeId
 
 RECENT = 20  # rounds after which a node's last step says nothing about the present
+_LEAST_PAIRS = 3  # of steps, before anything is said of a node
+
+
+class Sums(NamedTuple):
+    """The columns of some nodes' `NodeState.sums`, in their order. See `record.py`."""
+
+    first_loss: Vector
+    # Summed over the node's pairs of steps.
+    pairs: Vector
+    gain: Vector
+    gain_noise: Vector  # about the gain's square, if steps were noise alone
+    # The same, but fading.
+    weight: Vector  # what is left of `pairs`
+    cosine: Vector
+    squared_cosine: Vector
+    agreement: Vector  # of its changes of direction with the other nodes'
+    taken_back: Vector  # the slope's numerator
+    surprise: Vector  # its denominator: see `Probe.surprises`
+    followed: Vector  # the squared change of its reply, along the model's recent moves
+    moved: Vector  # the same of the model
+    trace: Vector  # of the model's signs in its reply
+    loss: Vector
+    # The running tests of `findings.py`.
+    doubt: Vector
+    ignored: Vector  # rounds in a row in which it seemed to ignore the model
+    longest: Vector  # its longest step, in usual ones for a site of its size, up to 1
+
+    @property
+    def is_known(self) -> Mask:
+        return self.pairs >= _LEAST_PAIRS
+
+    @property
+    def slope(self) -> Vector:
+        """The share of a move of the model that the node's next step takes back, or NaN."""
+        return self.taken_back / self.surprise
 
 
 @dataclass(slots=True)
@@ -23,13 +58,12 @@ class NodeState(Conduct):
     # Its last step: see `sizes.py` and `probe.py`.
     stepped: int = 0  # the value of `State.rounds` after it; 0 if the node has never trained
     distances: Matrix | None = None  # (2, layers): from the global model and from zero
-    ordinary: float = 0.0  # the length of its shortest step that raised no doubt, if there was one
     step: Vector | None = None  # at the probe's entries
     older_step: Vector | None = None  # the one before it
     sent: Vector | None = None  # the model that it answered with its last step, likewise
 
     # Its steps over the rounds.
-    sums: Vector | None = None  # see `record.py`
+    sums: Vector | None = None  # a row of `Sums`
     sound: int = 0  # the last round in which those showed plain training
     novelty: float = 0.0  # the share of its recent replies that the backdoor guard found novel
     others_gain: float = 0.0  # the most that the other nodes have had while it was vouched for
@@ -56,7 +90,8 @@ class State:
     origin: int = 0
     seed: int | None = None
     entries: list[Indices] = field(default_factory=list)  # of each layer
-    sent: Vector | None = None  # the last model that went out, at those entries
+    sent: Matrix | None = None  # the last few models that went out, at those entries
+    peak: float = 0.0  # the longest usual step since the entries were drawn
 
     # The model's structure: see `structure.py`.
     outline: list[tuple[str, tuple[int, ...], str]] | None = None
@@ -86,7 +121,8 @@ class State:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "State":
-        """The inverse of `to_plain`."""
+        """The inverse of `to_plain`, which also reads version 1 of pickles and checkpoints."""
+        plain = _from_version_1(plain) if "ordinary" in plain["nodes"] else plain
         columns = dict(plain["nodes"])
         nodes = {
             node: NodeState(**{name: column[row] for name, column in columns.items()})
@@ -94,6 +130,29 @@ class State:
         }
         figures: dict[str, Any] = {**plain, "nodes": nodes}
         return cls(**figures)
+
+
+_SUMS_IN_VERSION_1 = """first_size first_trace first_loss pairs gain gain_noise weight cosine
+    squared_cosine plain_cosine taken_back surprise changed moved trace loss"""
+
+
+def _from_version_1(plain: dict[str, Any]) -> dict[str, Any]:
+    """It had no running tests, so a node with a finding starts with its test passed."""
+    columns = dict(plain["nodes"])
+    peak = float(np.median(columns.pop("ordinary") or [0]))
+
+    def sums(old: Vector | None, signs: list[tuple[int, dict[str, float]]]) -> Vector | None:
+        if old is None:
+            return None
+        named = dict(zip(_SUMS_IN_VERSION_1.split(), old, strict=True))
+        found = signs[-1][1] if signs else {}
+        named |= {"followed": named["moved"], "longest": 1}
+        named |= {"doubt": 100 * ("reversed" in found), "ignored": 100 * ("ignores-model" in found)}
+        return np.array([named.get(name, 0.0) for name in Sums._fields])
+
+    columns["sums"] = list(map(sums, columns["sums"], columns["signs"]))
+    sent = None if plain["sent"] is None else plain["sent"][np.newaxis]
+    return plain | {"nodes": columns, "sent": sent, "peak": peak}
 
 
 def column(nodes: list[NodeState], name: str) -> Vector:

@@ -37,6 +37,11 @@ def await_usual_step(evidence: Evidence, draft: Draft) -> Draft:
             "attackers. If the others are gone for good, exclude them, or set min_replies"
         )
     if ruler is None:
+        if heard < _ENOUGH_HEARD and not np.isfinite(evidence.distances).all():
+            raise RoundSkipped(
+                f"some updates are too long to measure, and the {heard} nodes heard so far are "
+                "too few to know a usual one"
+            )
         return draft
     # A small sample is seldom hostile, so it is believed unless it would replace the model.
     model_lengths = (norms(each.reshape(1, -1))[0] for each in evidence.surveyed.origins[MODEL])

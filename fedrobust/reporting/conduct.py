@@ -44,7 +44,7 @@ class Conduct:
     suspicion: float = 0.0
     oddness: float = 0.0
     signs: list[tuple[int, dict[str, float]]] = field(default_factory=list)  # by `answers`
-    place: str | None = None  # where its last long step mostly lay
+    place: str | None = None  # where its last long step mostly lay, or the layer it left alone
     first_bad: int | None = None  # the round since which it has been under suspicion
     last_suspect: int | None = None  # the last round in which it was suspect
 
@@ -63,7 +63,9 @@ class Change:
     has_new_finding: bool
 
 
-def judge(nodes: dict[NodeId, Node], report: RoundReport, blank: type[Node]) -> list[Change]:
+def judge(
+    nodes: dict[NodeId, Node], report: RoundReport, blank: type[Node], saved: Sequence[int] = ()
+) -> list[Change]:
     """Add a round to the nodes' records, and say what it changed."""
     weights, rejected, signs = report.weights, report.rejected, signs_in(report)
     distrusted, vouched = set(report.distrusted), set(report.vouched)
@@ -92,7 +94,7 @@ def judge(nodes: dict[NodeId, Node], report: RoundReport, blank: type[Node]) -> 
             each.verdict = "unusual" if each.missed >= _MISSED and before == "ok" else before
         is_new = bool(own) and not set(findings(each)).issubset(known)
         if is_new or each.verdict != before:
-            changes.append(Change(node, before, each.verdict, evidence(each), is_new))
+            changes.append(Change(node, before, each.verdict, evidence(each, saved), is_new))
     _note_figures(nodes, report)
     return changes
 
@@ -198,6 +200,7 @@ def evidence(node: Conduct, saved: Sequence[int] = ()) -> str:
             often=_how_often(len(recent[sign]), rounds),
             reason=node.last_fault,
             place="" if node.place is None else f", mostly in {node.place}",
+            layer=node.place or "a layer",
         )
         for sign in gravest
     ]

@@ -10,6 +10,7 @@ from fedrobust.reporting.report import FAILED, NodeId, RoundReport
 REVERSED, IGNORES_MODEL, AT_ODDS = "reversed", "ignores-model", "at-odds"
 HUGE_STEP, LARGE_STEP, UNCHANGED, STOPPED = "huge-step", "large-step", "unchanged", "stopped"
 REPLAY, STEADY, UNRELATED, LOCKSTEP = "replay", "steady-signs", "unrelated", "lockstep"
+SHORT_STEP, FROZEN_LAYER = "short-step", "frozen-layer"
 # Signs that follow from a report's other fields.
 UNUSABLE, SHARED_FAULT, LOW_WEIGHT = "unusable", "shared-fault", "low-weight"
 FALSE_ID = "false-id"
@@ -25,32 +26,59 @@ class Sign(NamedTuple):
     check: str = ""  # what to do at the site
 
 
+_LABELS_AND_INPUTS = (
+    "check its labels, and whether its inputs are blank, transposed or normalised twice; rare data "
+    "looks the same, so vouch for it only after that"
+)
+_MADE_UP = "check its code, and whether it alone adds noise or compresses"
+
 SIGNS = {
-    REVERSED: Sign(1.0, "sends the reverse of a training step", is_conclusive=True),
+    REVERSED: Sign(
+        1.0,
+        "sends the reverse of a training step",
+        check="check the sign of its update; if that is right, it attacks",
+        is_conclusive=True,
+    ),
     IGNORES_MODEL: Sign(
         1.0,
-        "does not start from the model that it is sent",
-        check="check that it loads the weights before it trains",
+        "seems not to start from the model that it is sent",
+        check="check that it loads the weights and no stale checkpoint, that its labels are not "
+        "shuffled or off by one, and that its learning rate is not far higher",
         is_conclusive=True,
     ),
     AT_ODDS: Sign(
         0.0,
         "trains, but the model is getting worse for it",
-        check="check its labels; if they are right and its data is rare, vouch for it",
+        check=_LABELS_AND_INPUTS,
         is_conclusive=True,
+    ),
+    SHORT_STEP: Sign(
+        0.0,
+        "has never sent even a tenth of the usual step",
+        check="check its learning rate, its local epochs and whether its inputs are blank",
+        is_conclusive=True,
+    ),
+    FROZEN_LAYER: Sign(
+        0.0,
+        "left {layer} unchanged {often}, though the others train it",
+        check="check whether that layer is frozen there, or its inputs are blank",
     ),
     HUGE_STEP: Sign(
         1.0,
         "sent {value:g}× the usual step {often}{place}",
-        check="check its inputs' units and its learning rate",
+        check="check its inputs' units, its learning rate and that it loads the weights",
     ),
     FALSE_ID: Sign(1.0, "answered under another node's id {often}"),
     UNUSABLE: Sign(1.0, "sent an unusable reply {often} ({reason})"),
-    UNCHANGED: Sign(1.0, "returned the model unchanged {often}"),
-    REPLAY: Sign(1.0, "sent the server's last step back {often}"),
+    UNCHANGED: Sign(
+        1.0, "returned the model unchanged {often}", check="check that it has data, and trains"
+    ),
+    REPLAY: Sign(1.0, "sent the server's last step back {often}", check="check its code"),
     # An honest node shows these two now and then, so they take one round more to raise a verdict.
-    UNRELATED: Sign(0.8, "sent a step as unrelated to the others' as noise {often}"),
-    STEADY: Sign(0.8, "sent the same pattern of signs as before {often}"),
+    UNRELATED: Sign(
+        0.8, "sent a step as unrelated to the others' as noise {often}", check=_MADE_UP
+    ),
+    STEADY: Sign(0.8, "sent the same pattern of signs as before {often}", check=_MADE_UP),
     LOCKSTEP: Sign(0.0, "moved in lockstep with {others} {often} (it may be the one copied)"),
     STOPPED: Sign(0.0, "has stopped training, and returned the model unchanged {often}"),
     LARGE_STEP: Sign(0.0, "sent {value:g}× the usual step {often}{place}", False),

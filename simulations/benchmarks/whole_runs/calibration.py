@@ -1,0 +1,59 @@
+"""How often an honest federation, drawn at random, names a suspect or ends with a finding."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from scipy import stats
+
+from ..runner import Row
+from ..summaries import grouped, markdown_table
+from ._random_federations import Plan, RandomFederation, draw_plan
+
+_RUNS, _QUICK_RUNS = 400, 3
+_LONG = 150  # rounds
+
+
+def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
+    return ({"seed": first_seed + seed} for seed in range(_QUICK_RUNS if quick else _RUNS))
+
+
+def outcome(plan: Plan, seed: int) -> Row:
+    """The sites that were ever suspect, and those with a finding at the end, by the first one."""
+    federation, accused = RandomFederation(plan, seed), {}
+    for _ in federation.rounds():
+        summaries = federation.defence.node_summary()
+        accused |= {
+            n: each.findings[0] for n, each in summaries.items() if each.verdict == "suspect"
+        }
+    return {
+        "sites": len(summaries),
+        "rounds": plan.rounds,
+        "accused": " ".join(accused.values()),
+        "findings": " ".join(each.findings[0] for each in summaries.values() if each.findings),
+    }
+
+
+def measure(seed: int) -> Row:
+    return outcome(draw_plan(seed), seed)
+
+
+def _line(title: str, rows: list[Row]) -> list[object]:
+    named, sites = sum(bool(row["accused"]) for row in rows), sum(row["sites"] for row in rows)
+    most = stats.binomtest(named, len(rows)).proportion_ci().high
+    found = sum(len(row["findings"].split()) for row in rows)
+    share = f"{named} ({named / len(rows):.1%}; at most {most:.1%})"
+    return [title, len(rows), share, sites, f"{found} ({found / sites:.1%})"]
+
+
+def present(rows: list[Row]) -> str:
+    titles = (f"Under {_LONG} rounds", f"{_LONG} to 500 rounds")
+    by_length = grouped((row | {"is": titles[row["rounds"] >= _LONG]} for row in rows), "is")
+    body = [_line(title, by_length[title]) for title in titles if title in by_length]
+    header = ["Federations", "Runs", "Ever name a suspect", "Sites", "End with a finding"]
+    table = markdown_table(header, [*body, _line("All", rows)])
+
+    def counted(column: str) -> str:
+        counts = Counter(" ".join(row[column] for row in rows).split()).most_common()
+        return ", ".join(f"`{finding}` {count}" for finding, count in counts) or "none"
+
+    return f"{table}\n\nSuspects: {counted('accused')}. Findings: {counted('findings')}."
