@@ -25,12 +25,15 @@ _FOR_GAIN = 0.6  # what a usual gain takes from each round's evidence, and as gr
 _LEAST_SCATTER = 0.1  # of a cosine
 _PLAIN_RESPONSE = 0.5  # in standard deviations. Where the usual one is less, evidence counts less.
 
+_OF_PEAK = 0.5  # of the run's longest usual step: remoteness is never measured by a shorter one
 _TAKES_ALL = (0.6, 1.3)  # slopes that count as 1
 _STEEPER = 0.3  # than the usual slope
+_DEAF = 0.75  # the least slope that accuses
 _ELSEWHERE = 3.0  # the remoteness of a reply from other weights
+_OWN_WAY = 0.6  # its angle to its own path, over that to the model's
 _STILL = 0.4  # of the model's move: a reply that follows less of it stands still
 _NO_TRACE = 0.35
-_RUNNING = 3  # rounds
+_RUNNING = 5  # rounds; in its first four, a slow site may answer the first model every time
 
 _AT_ODDS = (1.5, 0.2)  # how far a gain is below zero, in standard errors and in usual gains
 # Clipping and noise for privacy hide a gain. So a node is at odds too if the loss it reports is
@@ -61,7 +64,7 @@ class Record:
     gains: Vector  # NaN for a node with too few pairs of steps
     usual_gain: float  # NaN unless it is positive
     peak: float
-    remoteness: Vector  # from the nearest recent model, in peak steps, beyond what a count explains
+    remoteness: Vector  # from the nearest recent model, in usual steps, beyond what a count explains
     trains: Mask  # whose gain and response are both those of training
     is_sound: Mask  # and in this round too
     is_doubted: Mask  # whose record should cost it its weight
@@ -76,7 +79,9 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     usual_gain = usual_of(np.where(pool.pairs > 0, pool.gain, np.nan))
     usual_gain = usual_gain if usual_gain > 0 else np.nan
     allowed = allowance(steps.counts, MOST_EXPLAINED)
-    remoteness = steps.sizes * steps.usual * steps.probe.nearness / (steps.peak * allowed)
+    # A step may be long beside today's usual one merely because the others have converged.
+    converged = max(_OF_PEAK * steps.peak / steps.usual, 1)
+    remoteness = steps.sizes * steps.probe.nearness / (converged * allowed)
 
     name_at = _NAMED * (1 + np.log(np.maximum(own.pairs, 1)))
     doubt = _DOUBT_FADES * own.doubt + _evidence_of_reversal(pool, own, added, usual_gain)
@@ -135,10 +140,11 @@ def _ignores_model(pool: Sums, own: Sums, remoteness: Vector, allowed: Vector) -
     # More local steps forget more of a move. These are twice as many as the site's count explains.
     should_follow = (1 - usual) ** (2 * allowed) > _STILL
     stands_still = should_follow & (own.followed < _STILL**2 * own.moved)
-    is_deaf = _takes_all_back(own) & (own.slope > usual + _STEEPER)
-    is_elsewhere = remoteness > _ELSEWHERE
+    goes_own_way = own.off_own_path < _OWN_WAY**2 * own.off_model_path
+    is_not_late = stands_still | goes_own_way | (remoteness > _ELSEWHERE)
+    is_deaf = _takes_all_back(own) & (own.slope > max(_DEAF, usual + _STEEPER))
     has_no_trace = own.trace / own.weight < _NO_TRACE  # New random weights drown any slope.
-    return np.asarray(is_deaf & (stands_still | is_elsewhere) | has_no_trace)
+    return np.asarray(is_deaf & is_not_late | has_no_trace)
 
 
 def _is_at_odds(pool: Sums, own: Sums, usual_gain: float) -> Mask:

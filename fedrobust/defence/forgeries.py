@@ -18,6 +18,7 @@ _ENOUGH = 32  # entries in which two steps must both move for their signs to mea
 _UNRELATED, _RELATED = 3.0, 12.0
 _MUCH_THE_SAME = 0.5  # the cosine of two steps
 _REPEATED = 0.001  # of the usual angle between a node's steps: no more than rounding
+_ALL_SIGNS = 0.9  # the entries' mean size over their root mean square; Gaussian ones have 0.8
 _FORESEEN = 0.5  # of the surprise in the model's last move; training misses it by about all of it
 
 _SKETCH = 24  # random directions along which copies are sought
@@ -72,7 +73,10 @@ def _is_steady(now: Matrix, last: Matrix, agreements: Matrix) -> Mask:
     is_patterned &= 2 * (agreements < _UNRELATED).sum(axis=1) > np.isfinite(agreements).sum(axis=1)
     # So does a site with one class in a linear model, but most of its signs are alike.
     is_patterned &= np.abs(np.sign(now).sum(axis=1)) < kept / 2
-    return np.asarray(is_known & (is_patterned | (angles < _REPEATED * usual_of(angles))))
+    # One step of Adam is all signs, and may come out the same twice.
+    has_sizes = np.abs(now).sum(axis=1) < _ALL_SIGNS * np.sqrt(flipped + kept)
+    is_repeated = has_sizes & (angles < _REPEATED * usual_of(angles))
+    return np.asarray(is_known & (is_patterned | is_repeated))
 
 
 def _is_replay(now: Matrix, probe: Probe) -> Mask:
@@ -82,7 +86,7 @@ def _is_replay(now: Matrix, probe: Probe) -> Mask:
     """
     if not len(probe.earlier):
         return np.zeros(len(now), bool)
-    move = probe.sent - probe.earlier[0]
+    move = probe.recent_moves[-1]
     length = np.linalg.norm(move)
     misses = np.linalg.norm(length * now - move, axis=1)
     return np.asarray(misses < _FORESEEN * np.linalg.norm(probe.surprises, axis=1))

@@ -14,10 +14,8 @@ from fedrobust.reporting import signs
 from fedrobust.reporting.text import quote
 
 _MOST_PLACES = 8  # long steps whose place is looked up in a round, since that reads a whole layer
-# A step is long beside today's usual one merely because the others have converged, or because a
-# slow site answers an old model. So to accuse, the reply must also be this far from every recent
-# model, in the longest usual step that the run has had.
-_FAR, _FAR_IN_ONE_INPUT = 5.0, 1.0
+# The remoteness that accuses if a large step lies in one input: other units do that, other data seldom.
+_IN_ONE_INPUT = 3.0
 _MOST_TRAIN = 0.75  # of the nodes must move a layer, for one that does not to stand out
 
 
@@ -63,12 +61,11 @@ def _signs(evidence: Evidence, in_one_input: list[int]) -> dict[str, Vector]:
     if record is None:
         return values
 
-    allowed = sizes.allowance(evidence.counts, sizes.MOST_EXPLAINED)
-    huge, far = np.full(len(size), HUGE), np.full(len(size), _FAR)
-    # Other units make a long step in one input, and other data seldom does.
-    huge[in_one_input], far[in_one_input] = LARGE, _FAR_IN_ONE_INPUT
-    is_huge = (size >= huge * allowed) & (record.remoteness >= far)
-    is_large, shown = size >= LARGE * allowed, np.minimum(size, np.finfo(np.float32).max)
+    bar = np.full(len(size), HUGE)
+    bar[in_one_input] = _IN_ONE_INPUT
+    is_huge = record.remoteness >= bar
+    is_large = size >= LARGE * sizes.allowance(evidence.counts, sizes.MOST_EXPLAINED)
+    is_large, shown = is_large | is_huge, np.minimum(size, np.finfo(np.float32).max)
     shown[is_large] = [float(f"{each:.2g}") for each in shown[is_large]]
     values[signs.HUGE_STEP] = np.where(is_huge, shown, np.nan)
     values[signs.LARGE_STEP] = np.where(is_large & ~is_huge, shown, np.nan)

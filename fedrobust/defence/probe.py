@@ -46,9 +46,13 @@ class Probe:
 
     @cached_property
     def recent_moves(self) -> Matrix:
-        """Orthonormal rows that span the model's last few moves, the oldest move's first."""
-        moves = np.diff(np.vstack([self.earlier[::-1], self.sent]), axis=0)
-        return np.asarray(np.linalg.qr(moves.T)[0].T)
+        """The model's last few moves, the oldest first."""
+        return np.diff(np.vstack([self.earlier[::-1], self.sent]), axis=0)
+
+    @cached_property
+    def recent_span(self) -> Matrix:
+        """Orthonormal rows, of which the first k span the first k of `recent_moves`."""
+        return np.asarray(np.linalg.qr(self.recent_moves.T)[0].T)
 
     @cached_property
     def surprises(self) -> Matrix:
@@ -59,8 +63,8 @@ class Probe:
         """
         if not len(self.earlier):
             return np.full_like(self.steps, np.nan)
-        before = self.recent_moves[: len(self.earlier) - 1]
-        rows = np.vstack([self.sent - self.earlier[0], self.last_steps])
+        before = self.recent_span[: len(self.earlier) - 1]
+        rows = np.vstack([self.recent_moves[-1], self.last_steps])
         rows -= rows @ before.T @ before
         along = np.nan_to_num(unit_rows(rows[1:]))
         return np.asarray(rows[0] - (along @ rows[0])[:, None] * along)

@@ -49,7 +49,11 @@ def _this_pair(probe: Probe, usual: float, losses: Vector) -> Sums:
     # older step knows an older model, and momentum or attackers change a step's length at will.
     turns = (now - before, now - unit_rows(older), steps - older)
     cosine = np.mean([np.nan_to_num(-dots(unit_rows(turn), towards)) for turn in turns], axis=0)
-    along = probe.recent_moves.T
+    change, along = steps - last + moves, probe.recent_span.T  # of the reply itself
+    recent = unit_rows(probe.recent_moves)
+    own_path = unit_rows(last - older + (probe.recent_moves[-2] if len(recent) > 1 else np.nan))
+    off_model_path = 2 - 2 * np.fmax.reduce(unit_rows(change) @ recent.T, axis=1, initial=-1)
+    off_own_path = 2 - 2 * dots(unit_rows(change), own_path)
     return Sums(
         first_loss=losses,
         pairs=ones,
@@ -61,8 +65,10 @@ def _this_pair(probe: Probe, usual: float, losses: Vector) -> Sums:
         agreement=_agreement(unit_rows(turns[0])),
         taken_back=-dots(steps - last, probe.surprises),
         surprise=dots(moves, probe.surprises),
-        followed=np.square((steps - last + moves) @ along).sum(axis=1),
+        followed=np.square(change @ along).sum(axis=1),
         moved=np.square(moves @ along).sum(axis=1),
+        off_own_path=np.where(np.isnan(off_own_path), off_model_path, off_own_path),
+        off_model_path=off_model_path,
         trace=np.nan_to_num(_traces(probe)),
         loss=np.nan_to_num(losses),
         doubt=zeros,

@@ -34,6 +34,8 @@ class Sums(NamedTuple):
     surprise: Vector  # its denominator: see `Probe.surprises`
     followed: Vector  # the squared change of its reply, along the model's recent moves
     moved: Vector  # the same of the model
+    off_own_path: Vector  # the squared angle between that change and the one before it
+    off_model_path: Vector  # the same with the nearest of the model's recent moves
     trace: Vector  # of the model's signs in its reply
     loss: Vector
     # The running tests of `findings.py`.
