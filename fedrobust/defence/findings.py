@@ -30,7 +30,7 @@ _TAKES_ALL = (0.6, 1.3)  # slopes that count as 1
 _STEEPER = 0.3  # than the usual slope
 _DEAF = 0.75  # the least slope that accuses
 _ELSEWHERE = 3.0  # the remoteness of a reply from other weights
-_OWN_WAY = 0.6  # its angle to its own path, over that to the model's
+_OWN_WAY = 0.7  # its angle to its own path, over that to the model's
 _STILL = 0.4  # of the model's move: a reply that follows less of it stands still
 _NO_TRACE = 0.35
 _RUNNING = 5  # rounds; in its first four, a slow site may answer the first model every time
@@ -64,7 +64,9 @@ class Record:
     gains: Vector  # NaN for a node with too few pairs of steps
     usual_gain: float  # NaN unless it is positive
     peak: float
-    remoteness: Vector  # from the nearest recent model, in usual steps, beyond what a count explains
+    remoteness: (
+        Vector  # from the nearest recent model, in usual steps, beyond what a count explains
+    )
     trains: Mask  # whose gain and response are both those of training
     is_sound: Mask  # and in this round too
     is_doubted: Mask  # whose record should cost it its weight

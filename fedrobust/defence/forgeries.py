@@ -7,7 +7,7 @@ What most nodes do marks nobody.
 import numpy as np
 
 from fedrobust.defence.probe import Probe, dots, references, unit_rows, usual_of
-from fedrobust.estimation.arrays import Indices, Mask, Matrix, group_means
+from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector, group_means
 from fedrobust.estimation.cloud.cloud import Cloud
 from fedrobust.reporting import signs
 
@@ -16,7 +16,9 @@ _ENOUGH = 32  # entries in which two steps must both move for their signs to mea
 # below the first in 99 cases of 100. Where the usual kinship is under the second that bar falls
 # with it, and under half of the second it means nothing.
 _UNRELATED, _RELATED = 3.0, 12.0
+_MEDIAN_BY_CHANCE = 0.455  # of a χ² with one degree of freedom
 _MUCH_THE_SAME = 0.5  # the cosine of two steps
+_DIFFERENT = 0.3  # radians between two steps
 _REPEATED = 0.001  # of the usual angle between a node's steps: no more than rounding
 _ALL_SIGNS = 0.9  # the entries' mean size over their root mean square; Gaussian ones have 0.8
 _FORESEEN = 0.5  # of the surprise in the model's last move; training misses it by about all of it
@@ -31,16 +33,16 @@ def forgeries(probe: Probe) -> dict[str, Mask]:
     now, last = unit_rows(probe.steps), unit_rows(probe.last_steps)
     if now.shape[1] < _ENOUGH:
         return {}
-    agreements = _agreements(now)
+    means, medians = _kinships(now)
     return {
-        signs.UNRELATED: _is_noise(now, last, agreements),
-        signs.STEADY: _is_steady(now, last, agreements),
+        signs.UNRELATED: _is_noise(now, last, means, medians),
+        signs.STEADY: _is_steady(now, last, medians < _UNRELATED),
         signs.REPLAY: _is_replay(now, probe),
     }
 
 
-def _agreements(now: Matrix) -> Matrix:
-    """Each step's squared inner product with some others, where chance gives 1. NaN if unknown.
+def _kinships(now: Matrix) -> tuple[Vector, Vector]:
+    """The mean and the median of each step's squared inner products with others, over chance.
 
     Steps from training one model agree or disagree beyond chance, however different the data.
     Chance is what flipping the entries' signs at random would give, so entries that only one of
@@ -51,32 +53,31 @@ def _agreements(now: Matrix) -> Matrix:
     agreements = (now @ now[chosen].T) ** 2 / (squares @ squares[chosen].T)
     agreements[moved @ moved[chosen].T < _ENOUGH] = np.nan
     agreements[chosen, np.arange(len(chosen))] = np.nan  # a step and itself
-    return np.asarray(agreements)
+    known, rows = np.isfinite(agreements).sum(axis=1), np.arange(len(now))
+    return np.nansum(agreements, axis=1) / known, np.sort(agreements)[rows, known // 2]
 
 
-def _is_noise(now: Matrix, last: Matrix, agreements: Matrix) -> Mask:
-    kinship = np.nansum(agreements, axis=1) / np.isfinite(agreements).sum(axis=1)
+def _is_noise(now: Matrix, last: Matrix, means: Vector, medians: Vector) -> Mask:
+    """Steps that are unrelated to the others', which are related. See `_kinships` for the rest."""
     # Rare data gives an unrelated step too, but much the same one in every round.
     beyond_chance = np.sqrt(_RELATED * dots(np.square(now), np.square(last)))
     persists = np.abs(dots(now, last)) > np.minimum(beyond_chance, _MUCH_THE_SAME)
-    clarity = min(usual_of(kinship) / _RELATED, 1)
-    return np.asarray((kinship < clarity * _UNRELATED) & ~persists & (clarity > 0.5))
+    # By the medians too, or attackers could make all steps but their victim's seem related.
+    clarity = min(usual_of(np.minimum(means, medians / _MEDIAN_BY_CHANCE)) / _RELATED, 1)
+    return np.asarray((means < clarity * _UNRELATED) & ~persists & (clarity > 0.5))
 
 
-def _is_steady(now: Matrix, last: Matrix, agreements: Matrix) -> Mask:
-    """Steps that repeat the node's last, or differ from it in size but in no entry's sign."""
+def _is_steady(now: Matrix, last: Matrix, is_unrelated: Mask) -> Mask:
+    """Steps that repeat the node's last, or differ much from it but in no entry's sign."""
     products, angles = now * last, np.linalg.norm(now - last, axis=1)
     flipped, kept = (products < 0).sum(axis=1), (products > 0).sum(axis=1)
-    is_known = flipped + kept >= _ENOUGH
-    is_patterned = (flipped == 0) & (usual_of(np.where(is_known, flipped, np.nan)) > 0)
-    # Slow training on all of a site's rows keeps its signs too, but is related to most others'.
-    is_patterned &= 2 * (agreements < _UNRELATED).sum(axis=1) > np.isfinite(agreements).sum(axis=1)
-    # So does a site with one class in a linear model, but most of its signs are alike.
+    is_repeated = angles < _REPEATED * usual_of(angles)
+    is_patterned = (flipped == 0) & (is_repeated | (angles > _DIFFERENT)) & is_unrelated
+    # A site with one class keeps its signs in a linear model too, but most of them are alike.
     is_patterned &= np.abs(np.sign(now).sum(axis=1)) < kept / 2
     # One step of Adam is all signs, and may come out the same twice.
     has_sizes = np.abs(now).sum(axis=1) < _ALL_SIGNS * np.sqrt(flipped + kept)
-    is_repeated = has_sizes & (angles < _REPEATED * usual_of(angles))
-    return np.asarray(is_known & (is_patterned | is_repeated))
+    return np.asarray((is_patterned | is_repeated & has_sizes) & (kept >= _ENOUGH))
 
 
 def _is_replay(now: Matrix, probe: Probe) -> Mask:
