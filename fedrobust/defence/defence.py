@@ -151,7 +151,7 @@ def _losses(evaluate: Callable[[Model], object], model: Model) -> dict[NodeId, f
     if not isinstance(losses, Mapping):
         raise TypeError(f"evaluate must return a dict of losses by node, got {losses!r}")
     numbers = {}
-    for node, loss in losses.items():
+    for node, loss in (each for each in losses.items() if not isinstance(each[1], str)):
         with suppress(TypeError, ValueError, OverflowError):  # That node has no vote.
             numbers[node_id(str(node))] = float(loss)  # also of a tensor
     return numbers

@@ -88,7 +88,8 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     name_at = _NAMED * (1 + np.log(np.maximum(own.pairs, 1)))
     doubt = _DOUBT_FADES * own.doubt + _evidence_of_reversal(pool, own, added, usual_gain)
     kept.doubt[:] = np.where(np.isnan(doubt), own.doubt, doubt.clip(0, 2 * name_at))
-    kept.ignored[:] = (own.ignored + 1) * _ignores_model(pool, own, remoteness, allowed)
+    is_elsewhere = (remoteness > _ELSEWHERE) & steps.probe.persists
+    kept.ignored[:] = (own.ignored + 1) * _ignores_model(pool, own, is_elsewhere, allowed)
     explained = np.minimum(steps.counts / median_count(steps.counts), 1) ** _SIZE_POWER
     kept.longest[:] = np.fmax(own.longest, np.minimum(steps.sizes / explained, 1))
 
@@ -129,24 +130,25 @@ def _evidence_of_reversal(pool: Sums, own: Sums, added: Sums, usual_gain: float)
     evidence = np.clip(-added.cosine / scatter, *_ONE_ROUND) - _FOR_GAIN * gains
     evidence *= np.clip(usual / scatter / _PLAIN_RESPONSE, 0, 1)
     # A node that turns as the others do is not reversed, and neither is one that lags behind.
-    return np.where((own.agreement > 0) | _takes_all_back(own), np.minimum(evidence, 0), evidence)
+    agrees = own.agreement / own.weight > max(usual_of(pool.agreement / pool.weight) / 2, 0)
+    return np.where(agrees | _takes_all_back(own), np.minimum(evidence, 0), evidence)
 
 
 def _takes_all_back(sums: Sums) -> Mask:
     return np.asarray((sums.slope > _TAKES_ALL[0]) & (sums.slope < _TAKES_ALL[1]))
 
 
-def _ignores_model(pool: Sums, own: Sums, remoteness: Vector, allowed: Vector) -> Mask:
+def _ignores_model(pool: Sums, own: Sums, is_elsewhere: Mask, allowed: Vector) -> Mask:
     """Whose reply does not follow the model's last move, and not because it comes late."""
     usual = float(np.clip(usual_of(pool.slope), 0, 1))
+    is_deaf = _takes_all_back(own) & (own.slope > max(_DEAF, usual + _STEEPER))
     # More local steps forget more of a move. These are twice as many as the site's count explains.
     should_follow = (1 - usual) ** (2 * allowed) > _STILL
-    stands_still = should_follow & (own.followed < _STILL**2 * own.moved)
+    stands_still = own.followed < _STILL**2 * own.moved
     goes_own_way = own.off_own_path < _OWN_WAY**2 * own.off_model_path
-    is_not_late = stands_still | goes_own_way | (remoteness > _ELSEWHERE)
-    is_deaf = _takes_all_back(own) & (own.slope > max(_DEAF, usual + _STEEPER))
+    is_not_late = (should_follow & (stands_still | goes_own_way)) | is_elsewhere
     has_no_trace = own.trace / own.weight < _NO_TRACE  # New random weights drown any slope.
-    return np.asarray(is_deaf & is_not_late | has_no_trace)
+    return np.asarray((is_deaf & is_not_late) | has_no_trace)
 
 
 def _is_at_odds(pool: Sums, own: Sums, usual_gain: float) -> Mask:

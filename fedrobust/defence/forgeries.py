@@ -6,18 +6,18 @@ What most nodes do marks nobody.
 
 import numpy as np
 
-from fedrobust.defence.probe import Probe, dots, references, unit_rows, usual_of
+from fedrobust.defence.probe import MUCH_THE_SAME, Probe, dots, references, unit_rows, usual_of
 from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector, group_means
 from fedrobust.estimation.cloud.cloud import Cloud
 from fedrobust.reporting import signs
 
 _ENOUGH = 32  # entries in which two steps must both move for their signs to mean anything
+_PATTERN = 128  # entries. Fewer may all keep their signs by chance.
 # A step's kinship is its mean squared agreement with the others', where chance gives 1. Noise stays
 # below the first in 99 cases of 100. Where the usual kinship is under the second that bar falls
 # with it, and under half of the second it means nothing.
 _UNRELATED, _RELATED = 3.0, 12.0
 _MEDIAN_BY_CHANCE = 0.455  # of a χ² with one degree of freedom
-_MUCH_THE_SAME = 0.5  # the cosine of two steps
 _DIFFERENT = 0.3  # radians between two steps
 _REPEATED = 0.001  # of the usual angle between a node's steps: no more than rounding
 _ALL_SIGNS = 0.9  # the entries' mean size over their root mean square; Gaussian ones have 0.8
@@ -61,7 +61,7 @@ def _is_noise(now: Matrix, last: Matrix, means: Vector, medians: Vector) -> Mask
     """Steps that are unrelated to the others', which are related. See `_kinships` for the rest."""
     # Rare data gives an unrelated step too, but much the same one in every round.
     beyond_chance = np.sqrt(_RELATED * dots(np.square(now), np.square(last)))
-    persists = np.abs(dots(now, last)) > np.minimum(beyond_chance, _MUCH_THE_SAME)
+    persists = np.abs(dots(now, last)) > np.minimum(beyond_chance, MUCH_THE_SAME)
     # By the medians too, or attackers could make all steps but their victim's seem related.
     clarity = min(usual_of(np.minimum(means, medians / _MEDIAN_BY_CHANCE)) / _RELATED, 1)
     return np.asarray((means < clarity * _UNRELATED) & ~persists & (clarity > 0.5))
@@ -74,7 +74,7 @@ def _is_steady(now: Matrix, last: Matrix, is_unrelated: Mask) -> Mask:
     is_repeated = angles < _REPEATED * usual_of(angles)
     is_patterned = (flipped == 0) & (is_repeated | (angles > _DIFFERENT)) & is_unrelated
     # A site with one class keeps its signs in a linear model too, but most of them are alike.
-    is_patterned &= np.abs(np.sign(now).sum(axis=1)) < kept / 2
+    is_patterned &= (np.abs(np.sign(now).sum(axis=1)) < kept / 2) & (kept >= _PATTERN)
     # One step of Adam is all signs, and may come out the same twice.
     has_sizes = np.abs(now).sum(axis=1) < _ALL_SIGNS * np.sqrt(flipped + kept)
     return np.asarray((is_patterned | is_repeated & has_sizes) & (kept >= _ENOUGH))

@@ -22,6 +22,7 @@ from fedrobust.screening.npy import Layer
 _ALL_ENTRIES, _ENTRIES = 2**22, (256, 2048)
 _DIGESTED = 32  # entries of each layer that go into the seed
 _MODELS_KEPT = 4  # A slow site may answer any of so many earlier models.
+MUCH_THE_SAME = 0.5  # the cosine of two steps
 _REFERENCES = 64  # steps that stand in for all, when there are more
 
 
@@ -68,6 +69,11 @@ class Probe:
         rows -= rows @ before.T @ before
         along = np.nan_to_num(unit_rows(rows[1:]))
         return np.asarray(rows[0] - (along @ rows[0])[:, None] * along)
+
+    @property
+    def persists(self) -> Mask:
+        """Which steps point much the same way as the node's last."""
+        return dots(unit_rows(self.steps), unit_rows(self.last_steps)) > MUCH_THE_SAME
 
     @cached_property
     def nearness(self) -> Vector:

@@ -32,8 +32,8 @@ class Sums(NamedTuple):
     agreement: Vector  # of its changes of direction with the other nodes'
     taken_back: Vector  # the slope's numerator
     surprise: Vector  # its denominator: see `Probe.surprises`
-    followed: Vector  # the squared change of its reply, along the model's recent moves
-    moved: Vector  # the same of the model
+    followed: Vector  # the squared change of its reply, along the model's earlier moves
+    moved: Vector  # the squared length of the shortest of those
     off_own_path: Vector  # the squared angle between that change and the one before it
     off_model_path: Vector  # the same with the nearest of the model's recent moves
     trace: Vector  # of the model's signs in its reply

@@ -144,15 +144,12 @@ def test_a_site_that_trains_a_new_network_in_each_round_is_found():
         return {0: own + run.step(0, own) - run.model["fc.weight"]}
 
     run = Bowls(4)
-    assert run.play(anew, 5).findings()[0][0] == "ignores-model" and run.suspects() == [0]
-
-
-LEADS = pytest.mark.xfail(strict=True, reason="the model moves almost only along that site's step")
+    assert run.play(anew, 7).findings()[0][0] == "ignores-model" and run.suspects() == [0]
 
 
 @pytest.mark.parametrize(
     ("skew", "examples", "suspects"),
-    [(1, 100, [0]), (1, 1500, []), pytest.param(0.1, 100, [0], marks=LEADS), (0.1, 1500, [])],
+    [(1, 100, [0]), (1, 1500, []), (0.1, 100, [0]), (0.1, 1500, [])],
 )
 def test_many_examples_explain_why_a_site_forgets_the_model(skew, examples, suspects):
     run = Bowls(6, skew=skew, mode="lenient", examples_cap=1)

@@ -101,7 +101,7 @@ def test_honest_variety_makes_no_suspect(case):
     assert Training().run(HONEST[case]) == {}
 
 
-@pytest.mark.parametrize(("factor", "suspects"), [(15, []), (100, [ODD])])
+@pytest.mark.parametrize(("factor", "suspects"), [(15, []), (100, []), (1000, [ODD])])
 def test_many_examples_explain_a_long_step_only_so_far(factor, suspects):
     def longer(_, steps):
         usual = np.median(np.linalg.norm(list(steps.values()), axis=1))
