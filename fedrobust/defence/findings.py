@@ -18,7 +18,7 @@ from fedrobust.reporting import signs
 # Doubt is a running sum of the evidence for reversal, in standard deviations of a response. From
 # the first bar it costs a node its weight. The second names the node, and grows with the logarithm
 # of the node's rounds, as each is another chance to pass it.
-_HELD_BACK, _NAMED = 3.0, 2.2
+_HELD_BACK, _NAMED = 2.0, 2.6
 _DOUBT_FADES = 0.98  # in a round, so that a node is cleared even if nothing responds any more
 _ONE_ROUND = (-5.0, 2.0)  # the most that a round takes from doubt, and adds to it
 _FOR_GAIN = 0.6  # what a usual gain takes from each round's evidence, and as great a loss adds
