@@ -106,8 +106,8 @@ class Defence(Reporting):
             How many nodes the round was sampled from. By default, those that were lately heard.
         evaluate : callable, optional
             ``evaluate(model)`` returns each node's loss for that model on its own held-out data.
-            It is called twice in a round in which some nodes claim far more `examples` than the
-            others. Without it there is no vote, and the claims do not count.
+            It is called two or three times in a round in which some nodes claim far more
+            `examples` than the others. Without it there is no vote, and claims do not count.
         """
         if not (isinstance(model, Mapping) and isinstance(replies, Mapping)):
             raise TypeError("model must be a dict of arrays, and replies a dict of those by node")

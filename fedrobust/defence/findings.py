@@ -25,11 +25,11 @@ _FOR_GAIN = 0.6  # what a usual gain takes from each round's evidence, and as gr
 _LEAST_SCATTER = 0.1  # of a cosine
 _PLAIN_RESPONSE = 0.5  # in standard deviations. Where the usual one is less, evidence counts less.
 
-_OF_PEAK = 0.5  # of the run's longest usual step: remoteness is never measured by a shorter one
+_OF_PEAK = 0.7  # of the run's longest usual step: remoteness is never measured by a shorter one
 _TAKES_ALL = (0.6, 1.3)  # slopes that count as 1
 _STEEPER = 0.3  # than the usual slope
 _DEAF = 0.75  # the least slope that accuses
-_ELSEWHERE = 3.0  # the remoteness of a reply from other weights
+_ELSEWHERE = 2.5  # the remoteness of a reply from other weights
 _OWN_WAY = 0.7  # its angle to its own path, over that to the model's
 _STILL = 0.4  # of the model's move: a reply that follows less of it stands still
 _NO_TRACE = 0.35
@@ -39,6 +39,7 @@ _AT_ODDS = (1.5, 0.2)  # how far a gain is below zero, in standard errors and in
 # Clipping and noise for privacy hide a gain. So a node is at odds too if the loss it reports is
 # so many times its own first and the others', while theirs has fallen.
 _RISEN = 1.4
+_FEW = 0.25  # of the nodes. If more are at odds, the sites' data pulls two ways.
 _SHORT = 0.1  # in usual steps
 _SIZE_POWER = 1.5  # With momentum, a step shrinks faster than its site does.
 
@@ -64,6 +65,7 @@ class Record:
     gains: Vector  # NaN for a node with too few pairs of steps
     usual_gain: float  # NaN unless it is positive
     peak: float
+    converged: float  # by how much the usual step has shrunk, as far as that counts; at least 1
     remoteness: (
         Vector  # from the nearest recent model, in usual steps, beyond what a count explains
     )
@@ -98,7 +100,7 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     marks = {
         signs.REVERSED: is_reversed,
         signs.IGNORES_MODEL: ignores,
-        signs.AT_ODDS: _is_at_odds(pool, own, usual_gain) & ~is_doubted,
+        signs.AT_ODDS: _is_at_odds(pool, usual_gain)[: len(sums)] & ~is_doubted,
         signs.SHORT_STEP: kept.longest < _SHORT,
     }
     since = column(steps.records, "sound") + 1
@@ -110,7 +112,7 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     trains = (own.cosine > 0) & (gains > 0) & ~is_doubted
     is_sound = trains & (added.cosine > 0) & (added.gain > 0)
     masks = (trains, is_sound, is_doubted)
-    return Record(sums, gains, usual_gain, steps.peak, remoteness, *masks, findings)
+    return Record(sums, gains, usual_gain, steps.peak, converged, remoteness, *masks, findings)
 
 
 def _onsets(records: list[NodeState], sign: str) -> Vector:
@@ -151,12 +153,12 @@ def _ignores_model(pool: Sums, own: Sums, is_elsewhere: Mask, allowed: Vector) -
     return np.asarray((is_deaf & is_not_late) | has_no_trace)
 
 
-def _is_at_odds(pool: Sums, own: Sums, usual_gain: float) -> Mask:
-    """For whom the model gets worse, by its steps or by its own word."""
+def _is_at_odds(pool: Sums, usual_gain: float) -> Mask:
+    """For whom the model gets worse, by its steps or by its own word, while few others' does."""
     errors, share = _AT_ODDS
-    has_lost = own.gain < -np.maximum(errors * own.gain_noise**0.5, share * usual_gain)
-    has_lost &= ~(own.slope > _TAKES_ALL[0])  # A slow site's steps point back at an old model.
+    has_lost = pool.gain < -np.maximum(errors * pool.gain_noise**0.5, share * usual_gain)
+    has_lost &= ~(pool.slope > _TAKES_ALL[0])  # A slow site's steps point back at an old model.
     losses = np.where((pool.loss > 0) & (pool.first_loss > 0), pool.loss / pool.weight, np.nan)
     has_risen = losses > _RISEN * np.maximum(pool.first_loss, usual_of(losses))
-    others_fell = 0 < usual_of(losses / pool.first_loss) < 1
-    return np.asarray(has_lost | has_risen[: len(has_lost)] & others_fell)
+    is_at_odds = has_lost | (has_risen & (0 < usual_of(losses / pool.first_loss) < 1))
+    return np.asarray(is_at_odds & (is_at_odds.sum() <= max(_FEW * (pool.pairs > 0).sum(), 1)))

@@ -15,7 +15,7 @@ from fedrobust.reporting.text import quote
 
 _MOST_PLACES = 8  # long steps whose place is looked up in a round, since that reads a whole layer
 # The remoteness that accuses if a large step lies in one input: other units do that, other data seldom.
-_IN_ONE_INPUT = 3.0
+_IN_ONE_INPUT = 2.0
 _MOST_TRAIN = 0.75  # of the nodes must move a layer, for one that does not to stand out
 
 
@@ -52,7 +52,7 @@ def _signs(evidence: Evidence, in_one_input: list[int]) -> dict[str, Vector]:
     is_rider = is_idle & (column(evidence.records, "stepped") == 0) & (is_idle.mean() <= 0.5)
     marks = {signs.UNCHANGED: is_rider, signs.STOPPED: is_idle & ~is_rider & ~is_idle.all()}
     if evidence.probe is not None:
-        marks |= forgeries(evidence.probe)
+        marks |= forgeries(evidence.probe, size)
     values = {sign: np.where(mark, 1.0, np.nan) for sign, mark in marks.items()}
     groups = twins(evidence.surveyed.cloud, ~is_idle, evidence.reaches < LARGE)
     has_twin = np.bincount(groups)[groups] > 1

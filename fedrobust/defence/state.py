@@ -84,6 +84,7 @@ class State:
 
     # The vote: see `vote.py`.
     boldness: float = 1.0  # the share of the way to weights by examples that the next offer goes
+    won_vote: bool = False  # the last one
     lost_votes: int = 0  # in a row
     next_vote: int = 0  # the value of `rounds` from which the nodes are asked again
 

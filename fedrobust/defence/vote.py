@@ -27,9 +27,11 @@ from fedrobust.screening.uploads import separate
 # In usual steps: how far an offer may be from the proved model. That bounds what it can hide which
 # no evaluation shows, such as one layer scaled up and the next one down.
 _MOST_DISTANCE = 8.0
-_LEAST_BOLDNESS = (
-    1 / 8
-)  # A lost vote halves the next offer, down to this, and a won one doubles it.
+# A lost vote halves the next offer, down to this, and a won one doubles it.
+_LEAST_BOLDNESS = 1 / 8
+# An offer that loses right after a won vote has mostly just gone too far, so this share of it is
+# tried at once. Without that the large site's whole round is lost, which costs about a point.
+_SECOND_OFFER = 0.4
 _LONGEST_PAUSE = 8  # rounds without a vote, after many lost ones in a row
 _SHORT_OF_CLAIM = 0.9  # of its share of the examples: a site with more weight needs no vote
 
@@ -54,14 +56,21 @@ def vote(evidence: Evidence, draft: Draft) -> Draft:
     if this.settings.remembers and state.rounds < state.next_vote:
         return draft
 
-    offer, step = _offer(evidence, draft, large, state.boldness if this.settings.remembers else 1)
-    assert draft.model is not None and offer.model is not None
+    assert draft.model is not None
     if not (before := _finite(inbox.evaluate(separate(draft.model)[0]))):
         return _explained(evidence, draft, inbox.why_no_vote)
-    after = _finite(inbox.evaluate(separate(offer.model)[0]))
-    is_for = np.array([after.get(n, math.inf) < before.get(n, -math.inf) for n in evidence.nodes])
-    needed = this.attackers + math.ceil((len(is_for) - this.attackers) / 2)
-    has_won = is_for.sum() >= needed
+    needed = this.attackers + math.ceil((len(evidence.nodes) - this.attackers) / 2)
+    boldness = state.boldness if this.settings.remembers else 1
+    for _ in range(2 if state.won_vote and this.settings.remembers else 1):
+        offer, step = _offer(evidence, draft, large, boldness)
+        assert offer.model is not None
+        after = _finite(inbox.evaluate(separate(offer.model)[0]))
+        is_for = np.array(
+            [after.get(n, math.inf) < before.get(n, -math.inf) for n in evidence.nodes]
+        )
+        if has_won := is_for.sum() >= needed:
+            break
+        boldness = _SECOND_OFFER * step
     sides = tuple(evidence.among(is_for)), tuple(evidence.among(~is_for))
     result = Vote(
         *sides, needed, "offer" if has_won else "proved", tuple(evidence.among(large)), step
@@ -88,7 +97,7 @@ def _offer(evidence: Evidence, draft: Draft, large: Mask, boldness: float) -> tu
     trust = np.where(large, 1, np.minimum(proved / draft.fair, 1))
     change: Vector = evidence.counts * trust / (evidence.counts @ trust) - proved
     distance = np.abs(change[change != 0]) @ evidence.reaches[change != 0]
-    step = boldness * float(min(_MOST_DISTANCE / distance, 1))
+    step = float(min(_MOST_DISTANCE / distance, boldness))
     offer = replace(
         draft.taking(proved + step * change),
         # A node that gets its share by either measure is not distrusted, nor a large one at all.
@@ -112,11 +121,12 @@ def _finite(losses: Mapping[NodeId, object]) -> dict[NodeId, float]:
 def after_vote(state: State, result: Vote) -> State:
     """Offer more after a win. After a loss offer less, and after several ask less often."""
     if result.applied == "offer":
-        return replace(state, boldness=min(2 * state.boldness, 1), lost_votes=0)
+        return replace(state, boldness=min(2 * result.step, 1), lost_votes=0, won_vote=True)
     pause = min(2**state.lost_votes // 2, _LONGEST_PAUSE)
     return replace(
         state,
-        boldness=max(state.boldness / 2, _LEAST_BOLDNESS),
+        boldness=max(result.step / 2, _LEAST_BOLDNESS),
+        won_vote=False,
         lost_votes=min(state.lost_votes + 1, _LONGEST_PAUSE),
         next_vote=state.rounds + pause,
     )

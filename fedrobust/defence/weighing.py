@@ -71,6 +71,8 @@ def hold_back(evidence: Evidence, draft: Draft) -> Draft:
 def hold_back_faults(evidence: Evidence, draft: Draft) -> Draft:
     """The same among partners, whose counts are believed. Their large steps are shortened."""
     lengths = _lengths(evidence, evidence.round.settings.examples_cap or np.inf)
+    if evidence.record is not None:  # A site that joins late steps as far as the others once did.
+        lengths /= evidence.record.converged
     draft = _without(evidence, draft, lengths)
     return _shortened(evidence, draft, LARGE / np.maximum(lengths, LARGE))
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 from scipy import stats
 
+from fedrobust.reporting.report import NodeId
+
 from ..runner import Row
 from ..summaries import grouped, markdown_table
-from ._random_federations import Plan, RandomFederation, draw_plan
+from ._random_federations import Plan, RandomFederation, Tamper, draw_plan
 
 _RUNS, _QUICK_RUNS = 400, 3
 _LONG = 150  # rounds
@@ -17,14 +19,20 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     return ({"seed": first_seed + seed} for seed in range(_QUICK_RUNS if quick else _RUNS))
 
 
+def suspects(federation: RandomFederation, tamper: Tamper = lambda steps: {}) -> dict[NodeId, str]:
+    """Train, and return the sites that were ever suspect, each with its gravest finding then."""
+    accused: dict[NodeId, str] = {}
+    for _ in federation.rounds(tamper):
+        for site, each in federation.defence.node_summary().items():
+            if each.verdict == "suspect":
+                accused.setdefault(site, next(iter(each.findings), "several"))
+    return accused
+
+
 def outcome(plan: Plan, seed: int) -> Row:
     """The sites that were ever suspect, and those with a finding at the end, by the first one."""
-    federation, accused = RandomFederation(plan, seed), {}
-    for _ in federation.rounds():
-        summaries = federation.defence.node_summary()
-        accused |= {
-            n: each.findings[0] for n, each in summaries.items() if each.verdict == "suspect"
-        }
+    federation = RandomFederation(plan, seed)
+    accused, summaries = suspects(federation), federation.defence.node_summary()
     return {
         "sites": len(summaries),
         "rounds": plan.rounds,

@@ -13,6 +13,7 @@ from ..contest import SHARE
 from ..runner import Row
 from ..summaries import grouped, markdown_table
 from ._random_federations import RandomFederation, draw_plan
+from .calibration import suspects
 
 _SEEDS, _SITES, _ROUNDS = 12, 10, 40
 _LEVERAGE = 1 / SHARE  # by which the attackers must overshoot to set the plain mean
@@ -69,13 +70,8 @@ def measure(plot: str, seed: int) -> Row:
         known = _Known(steps[site], change, mean, (total - steps[site]) / (len(honest) - 1))
         return dict.fromkeys(steps.keys() - honest, PLOTS[plot][1](known))
 
-    accused: dict[object, str] = {}
-    for _ in federation.rounds(tamper):
-        summaries = federation.defence.node_summary()
-        accused |= {
-            n: summaries[n].findings[0] for n in honest if summaries[n].verdict == "suspect"
-        }
-    return {"accused": " ".join(accused.values())}
+    accused = suspects(federation, tamper)
+    return {"accused": " ".join(accused[site] for site in honest if site in accused)}
 
 
 def present(rows: list[Row]) -> str:
