@@ -24,6 +24,9 @@ _ONE_ROUND = (-5.0, 2.0)  # the most that a round takes from doubt, and adds to 
 _FOR_GAIN = 0.6  # what a usual gain takes from each round's evidence, and as great a loss adds
 _LEAST_SCATTER = 0.1  # of a cosine
 _PLAIN_RESPONSE = 0.5  # in standard deviations. Where the usual one is less, evidence counts less.
+# Training with less of a slope crawls over the plateau where it began. There a loss may curve the
+# wrong way for long, and each round only repeats the evidence of the last.
+_PLAIN_SLOPE = 0.02
 
 _OF_PEAK = 0.7  # of the run's longest usual step: remoteness is never measured by a shorter one
 _TAKES_ALL = (0.6, 1.3)  # slopes that count as 1
@@ -31,6 +34,7 @@ _STEEPER = 0.3  # than the usual slope
 _DEAF = 0.75  # the least slope that accuses
 _ELSEWHERE = 2.5  # the remoteness of a reply from other weights
 _OWN_WAY = 0.7  # its angle to its own path, over that to the model's
+_SAME_WAY = 0.15  # radians from the model's path, into which attackers could bend that path
 _STILL = 0.4  # of the model's move: a reply that follows less of it stands still
 _NO_TRACE = 0.35
 _RUNNING = 5  # rounds; in its first four, a slow site may answer the first model every time
@@ -131,6 +135,7 @@ def _evidence_of_reversal(pool: Sums, own: Sums, added: Sums, usual_gain: float)
     gains = np.nan_to_num(own.gain / usual_gain).clip(-1, 1)
     evidence = np.clip(-added.cosine / scatter, *_ONE_ROUND) - _FOR_GAIN * gains
     evidence *= np.clip(usual / scatter / _PLAIN_RESPONSE, 0, 1)
+    evidence *= min(usual_of(np.abs(pool.slope)) / _PLAIN_SLOPE, 1)
     # A node that turns as the others do is not reversed, and neither is one that lags behind.
     agrees = own.agreement / own.weight > max(usual_of(pool.agreement / pool.weight) / 2, 0)
     return np.where(agrees | _takes_all_back(own), np.minimum(evidence, 0), evidence)
@@ -148,6 +153,7 @@ def _ignores_model(pool: Sums, own: Sums, is_elsewhere: Mask, allowed: Vector) -
     should_follow = (1 - usual) ** (2 * allowed) > _STILL
     stands_still = own.followed < _STILL**2 * own.moved
     goes_own_way = own.off_own_path < _OWN_WAY**2 * own.off_model_path
+    goes_own_way &= own.off_model_path > _SAME_WAY**2 * own.weight
     is_not_late = (should_follow & (stands_still | goes_own_way)) | is_elsewhere
     has_no_trace = own.trace / own.weight < _NO_TRACE  # New random weights drown any slope.
     return np.asarray((is_deaf & is_not_late) | has_no_trace)

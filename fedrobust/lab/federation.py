@@ -293,12 +293,14 @@ class Federation:
             if client is None or self._adversary.vote == HONEST or not self._is_attacker(client):
                 honest.append(message)
             elif self._proved is not None:
-                lies.append(evaluated(message, self._claim(client), self._lie(message)))
+                lies.append(
+                    evaluated(message, self._claim(client), self._lie(message, self._proved))
+                )
         return self._true_losses(honest, timeout) + lies
 
-    def _lie(self, message: Message) -> float:
+    def _lie(self, message: Message, proved: Vector) -> float:
         """A loss that is highest for the proved model to vote for the offer, or else lowest."""
-        distance = float(np.linalg.norm(self._model_in(message) - self._proved))
+        distance = float(np.linalg.norm(self._model_in(message) - proved))
         return 1 / (1 + distance) if self._adversary.vote == FOR else 1 + distance
 
     def _true_losses(self, messages: list[Message], timeout: float | None) -> list[Message]:

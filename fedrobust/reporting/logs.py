@@ -205,7 +205,8 @@ def log_changes(changes: Sequence[Change], names: Mapping[NodeId, str]) -> None:
     for news in ("is now suspect", "has a new finding", _CLEARED):
         say, group = inform if news == _CLEARED else warn, by_news[news]
         for change in group[:_AT_ONCE]:
-            say(f"{label(change.node, names.get(change.node))} {news}: it {change.evidence}")
+            why = "" if news == _CLEARED else f": it {change.evidence}"
+            say(f"{label(change.node, names.get(change.node))} {news}{why}")
         if others := [change.node for change in group[_AT_ONCE:]]:
             say(f"likewise {_nodes(others, names)}; node_summary() has the evidence")
 

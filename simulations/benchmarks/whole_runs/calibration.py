@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from logging import ERROR
 
 from scipy import stats
 
+from fedrobust.lab.grid import flower_log_from
 from fedrobust.reporting.report import NodeId
 
 from ..runner import Row
@@ -19,6 +21,7 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     return ({"seed": first_seed + seed} for seed in range(_QUICK_RUNS if quick else _RUNS))
 
 
+@flower_log_from(ERROR)
 def suspects(federation: RandomFederation, tamper: Tamper = lambda steps: {}) -> dict[NodeId, str]:
     """Train, and return the sites that were ever suspect, each with its gravest finding then."""
     accused: dict[NodeId, str] = {}
