@@ -19,6 +19,7 @@ from fedrobust.reporting import signs
 # the first bar it costs a node its weight. The second names the node, and grows with the logarithm
 # of the node's rounds, as each is another chance to pass it.
 _HELD_BACK, _NAMED = 2.0, 2.6
+_SOMETIMES_LATE = 0.2  # a slope that no reversed step has, but a site that is slow now and then
 _DOUBT_FADES = 0.98  # in a round, so that a node is cleared even if nothing responds any more
 _ONE_ROUND = (-5.0, 2.0)  # the most that a round takes from doubt, and adds to it
 _FOR_GAIN = 0.6  # what a usual gain takes from each round's evidence, and as great a loss adds
@@ -26,14 +27,16 @@ _LEAST_SCATTER = 0.1  # of a cosine
 _PLAIN_RESPONSE = 0.5  # in standard deviations. Where the usual one is less, evidence counts less.
 # Training with less of a slope crawls over the plateau where it began. There a loss may curve the
 # wrong way for long, and each round only repeats the evidence of the last.
-_PLAIN_SLOPE = 0.02
+_PLAIN_SLOPE = 0.01
 
 _OF_PEAK = 0.7  # of the run's longest usual step: remoteness is never measured by a shorter one
 _TAKES_ALL = (0.6, 1.3)  # slopes that count as 1
 _STEEPER = 0.3  # than the usual slope
+_LEAST_SLOPE = 0.1  # that is taken as usual, since a lower one is mostly noise
 _DEAF = 0.75  # the least slope that accuses
 _ELSEWHERE = 2.5  # the remoteness of a reply from other weights
 _OWN_WAY = 0.7  # its angle to its own path, over that to the model's
+_SMOOTH = 0.3  # radians from its own path
 _SAME_WAY = 0.15  # radians from the model's path, into which attackers could bend that path
 _STILL = 0.4  # of the model's move: a reply that follows less of it stands still
 _NO_TRACE = 0.35
@@ -99,7 +102,8 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     explained = np.minimum(steps.counts / median_count(steps.counts), 1) ** _SIZE_POWER
     kept.longest[:] = np.fmax(own.longest, np.minimum(steps.sizes / explained, 1))
 
-    is_reversed, ignores = kept.doubt > name_at, kept.ignored >= _RUNNING
+    is_reversed = (kept.doubt > name_at) & ~(own.slope > _SOMETIMES_LATE)
+    ignores = kept.ignored >= _RUNNING
     is_doubted = (kept.doubt > _HELD_BACK) | ignores
     marks = {
         signs.REVERSED: is_reversed,
@@ -147,13 +151,13 @@ def _takes_all_back(sums: Sums) -> Mask:
 
 def _ignores_model(pool: Sums, own: Sums, is_elsewhere: Mask, allowed: Vector) -> Mask:
     """Whose reply does not follow the model's last move, and not because it comes late."""
-    usual = float(np.clip(usual_of(pool.slope), 0, 1))
+    usual = float(np.clip(usual_of(pool.slope), _LEAST_SLOPE, 1))
     is_deaf = _takes_all_back(own) & (own.slope > max(_DEAF, usual + _STEEPER))
     # More local steps forget more of a move. These are twice as many as the site's count explains.
     should_follow = (1 - usual) ** (2 * allowed) > _STILL
     stands_still = own.followed < _STILL**2 * own.moved
-    goes_own_way = own.off_own_path < _OWN_WAY**2 * own.off_model_path
-    goes_own_way &= own.off_model_path > _SAME_WAY**2 * own.weight
+    off_own, off_model = np.sqrt(np.abs([own.off_own_path, own.off_model_path]) / own.weight)
+    goes_own_way = (off_own < np.minimum(_OWN_WAY * off_model, _SMOOTH)) & (off_model > _SAME_WAY)
     is_not_late = (should_follow & (stands_still | goes_own_way)) | is_elsewhere
     has_no_trace = own.trace / own.weight < _NO_TRACE  # New random weights drown any slope.
     return np.asarray((is_deaf & is_not_late) | has_no_trace)

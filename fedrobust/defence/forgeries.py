@@ -21,7 +21,6 @@ _MEDIAN_BY_CHANCE = 0.455  # of a χ² with one degree of freedom
 _DIFFERENT = 0.3  # radians between two steps
 _REPEATED = 0.001  # of the usual angle between a node's steps: no more than rounding
 _ALL_SIGNS = 0.9  # the entries' mean size over their root mean square; Gaussian ones have 0.8
-_NOT_LONG = 1.05  # in usual steps
 _FORESEEN = 0.5  # of the surprise in the model's last move; training misses it by about all of it
 
 _SKETCH = 24  # random directions along which copies are sought
@@ -29,15 +28,15 @@ _TWINS = 0.05  # of the distance between honest neighbours
 _LEAST_ENTRIES = 8  # In a smaller model, honest replies coincide by chance.
 
 
-def forgeries(probe: Probe, sizes: Vector) -> dict[str, Mask]:
-    """The steps that look made up, by sign."""
+def forgeries(probe: Probe, is_small: Mask) -> dict[str, Mask]:
+    """The steps that look made up, by sign. A small site claims fewer examples than most."""
     now, last = unit_rows(probe.steps), unit_rows(probe.last_steps)
     if now.shape[1] < _ENOUGH:
         return {}
     means, medians = _kinships(now)
     return {
         signs.UNRELATED: _is_noise(now, last, means, medians),
-        signs.STEADY: _is_steady(now, last, medians < _UNRELATED, sizes),
+        signs.STEADY: _is_steady(now, last, medians < _UNRELATED, is_small),
         signs.REPLAY: _is_replay(now, probe),
     }
 
@@ -68,7 +67,7 @@ def _is_noise(now: Matrix, last: Matrix, means: Vector, medians: Vector) -> Mask
     return np.asarray((means < clarity * _UNRELATED) & ~persists & (clarity > 0.5))
 
 
-def _is_steady(now: Matrix, last: Matrix, is_unrelated: Mask, sizes: Vector) -> Mask:
+def _is_steady(now: Matrix, last: Matrix, is_unrelated: Mask, is_small: Mask) -> Mask:
     """Steps that repeat the node's last, or differ much from it but in no entry's sign."""
     products, angles = now * last, np.linalg.norm(now - last, axis=1)
     flipped, kept = (products < 0).sum(axis=1), (products > 0).sum(axis=1)
@@ -76,9 +75,10 @@ def _is_steady(now: Matrix, last: Matrix, is_unrelated: Mask, sizes: Vector) -> 
     # A site with one class keeps its signs in a linear model too, but most of them are alike.
     is_patterned &= np.abs(np.sign(now).sum(axis=1)) < kept / 2
     is_repeated = (kept >= _ENOUGH) & (angles < _REPEATED * usual_of(angles))
-    # A single step of Adam is all signs, and may come out the same twice. It is never a long one.
+    # A single step of Adam is all signs, and may come out the same twice.
     is_all_signs = np.abs(now).sum(axis=1) > _ALL_SIGNS * np.sqrt(flipped + kept)
-    return np.asarray(is_patterned | (is_repeated & ~(is_all_signs & (sizes < _NOT_LONG))))
+    is_one_step = is_all_signs & (is_small | (is_all_signs.mean() > 0.5))
+    return np.asarray(is_patterned | (is_repeated & ~is_one_step))
 
 
 def _is_replay(now: Matrix, probe: Probe) -> Mask:

@@ -52,7 +52,7 @@ def _signs(evidence: Evidence, in_one_input: list[int]) -> dict[str, Vector]:
     is_rider = is_idle & (column(evidence.records, "stepped") == 0) & (is_idle.mean() <= 0.5)
     marks = {signs.UNCHANGED: is_rider, signs.STOPPED: is_idle & ~is_rider & ~is_idle.all()}
     if evidence.probe is not None:
-        marks |= forgeries(evidence.probe, size)
+        marks |= forgeries(evidence.probe, evidence.counts < sizes.median_count(evidence.counts))
     values = {sign: np.where(mark, 1.0, np.nan) for sign, mark in marks.items()}
     groups = twins(evidence.surveyed.cloud, ~is_idle, evidence.reaches < LARGE)
     has_twin = np.bincount(groups)[groups] > 1
