@@ -83,11 +83,14 @@ class Evidence:
         return list(compress(self.nodes, which))
 
     @cached_property
+    def suspects(self) -> Mask:
+        """As the verdicts stood before the round."""
+        return np.array([each.verdict == "suspect" for each in self.records])
+
+    @cached_property
     def doubted(self) -> Mask:
         """The suspects, and the nodes whose record is bad enough to cost them their weight."""
-        doubted = np.array([each.verdict == "suspect" for each in self.records])
-        if self.record is not None:
-            doubted |= self.record.is_doubted
+        doubted = self.suspects if self.record is None else self.suspects | self.record.is_doubted
         return np.asarray(doubted & ~self.vouched & self.round.settings.remembers)
 
 

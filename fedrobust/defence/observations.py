@@ -8,13 +8,14 @@ from fedrobust.defence import sizes
 from fedrobust.defence.evidence import Evidence
 from fedrobust.defence.forgeries import forgeries, twins
 from fedrobust.defence.sizes import HUGE, LARGE
-from fedrobust.defence.state import column
+from fedrobust.defence.state import column, last_values
 from fedrobust.estimation.arrays import Mask, Vector
 from fedrobust.reporting import signs
 from fedrobust.reporting.text import quote
 
 _MOST_PLACES = 8  # long steps whose place is looked up in a round, since that reads a whole layer
-# The remoteness that accuses if a large step lies in one input: other units do that, other data seldom.
+# The remoteness that accuses if a large step lies in one input. Other units do that, and other
+# data seldom does.
 _IN_ONE_INPUT = 2.0
 _MOST_TRAIN = 0.75  # of the nodes must move a layer, for one that does not to stand out
 
@@ -63,7 +64,10 @@ def _signs(evidence: Evidence, in_one_input: list[int]) -> dict[str, Vector]:
 
     bar = np.full(len(size), HUGE)
     bar[in_one_input] = _IN_ONE_INPUT
-    is_huge = record.remoteness >= bar
+    # A suspect is cleared by a shorter step, and not by the others' convergence.
+    before = last_values(evidence.records, signs.HUGE_STEP)
+    is_unchanged = evidence.suspects & (2 * size > before)
+    is_huge = record.remoteness * np.where(is_unchanged, record.converged, 1) >= bar
     is_large = size >= LARGE * sizes.allowance(evidence.counts, sizes.MOST_EXPLAINED)
     is_large, shown = is_large | is_huge, np.minimum(size, np.finfo(np.float32).max)
     shown[is_large] = [float(f"{each:.2g}") for each in shown[is_large]]

@@ -48,7 +48,7 @@ class Probe:
     @cached_property
     def recent_moves(self) -> Matrix:
         """The model's last few moves, the oldest first."""
-        return np.diff(np.vstack([self.earlier[::-1], self.sent]), axis=0)
+        return np.diff(np.vstack([self.earlier[::-1], self.sent]), axis=0).astype(np.float32)
 
     @cached_property
     def recent_span(self) -> Matrix:
@@ -78,9 +78,10 @@ class Probe:
     @cached_property
     def nearness(self) -> Vector:
         """Each reply's distance from the nearest of the recent models, as a share of its step."""
-        gaps = [np.linalg.norm(self.steps + (self.sent - each), axis=1) for each in self.earlier]
-        lengths = np.linalg.norm(self.steps, axis=1)
-        return np.asarray(np.nan_to_num(np.min([lengths, *gaps], axis=0) / lengths, nan=1.0))
+        back = (self.sent - self.earlier).astype(np.float32)
+        nearer = (2 * self.steps @ back.T + dots(back, back)).min(axis=1, initial=0)
+        shares = np.nan_to_num(1 + nearer / dots(self.steps, self.steps), nan=1.0)
+        return np.asarray(np.sqrt(shares.clip(0)))
 
 
 def probe_steps(

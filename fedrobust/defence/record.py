@@ -31,8 +31,10 @@ def add_round(
     is_first = np.array([each.sums is None for each in records])
     blank = np.zeros(len(Sums._fields))
     sums = np.array([blank if each.sums is None else each.sums for each in records])
-    rows = np.column_stack(_this_pair(probe, usual, losses))
-    sums[is_first, :_SUMMED] = rows[is_first, :_SUMMED]
+    Sums(*sums.T).first_loss[is_first] = losses[is_first]
+    rows = np.full_like(sums, np.nan)
+    if not np.isnan(probe.moves[:, 0]).all():
+        rows = np.column_stack(_this_pair(probe, usual, losses))
     is_paired = np.isfinite(rows[:, _SUMMED:]).all(axis=1)
     sums[is_paired, _FADING:_TESTS] *= _FADE
     sums[is_paired, _SUMMED:] += rows[is_paired, _SUMMED:]

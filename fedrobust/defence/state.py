@@ -14,6 +14,7 @@ from fedrobust.reporting.conduct import Conduct
 from fedrobust.reporting.report import NodeId
 
 RECENT = 20  # rounds after which a node's last step says nothing about the present
+TAKES_ALL = (0.6, 1.3)  # the slopes that count as 1
 _LEAST_PAIRS = 3  # of steps, before anything is said of a node
 
 
@@ -39,7 +40,7 @@ class Sums(NamedTuple):
     trace: Vector  # of the model's signs in its reply
     loss: Vector
     # The running tests of `findings.py`.
-    doubt: Vector
+    doubt: Vector  # see `reversal.py`
     ignored: Vector  # rounds in a row in which it seemed to ignore the model
     longest: Vector  # its longest step, in usual ones for a site of its size, up to 1
 
@@ -51,6 +52,10 @@ class Sums(NamedTuple):
     def slope(self) -> Vector:
         """The share of a move of the model that the node's next step takes back, or NaN."""
         return self.taken_back / self.surprise
+
+    @property
+    def takes_all_back(self) -> Mask:
+        return np.asarray((self.slope > TAKES_ALL[0]) & (self.slope < TAKES_ALL[1]))
 
 
 @dataclass(slots=True)
@@ -161,3 +166,10 @@ def _from_version_1(plain: dict[str, Any]) -> dict[str, Any]:
 def column(nodes: list[NodeState], name: str) -> Vector:
     """One numeric field of these nodes."""
     return np.array([getattr(each, name) for each in nodes], dtype=np.float64)
+
+
+def last_values(nodes: list[NodeState], sign: str) -> Vector:
+    """This sign's value in each node's last round with any sign, or NaN."""
+    return np.array(
+        [each.signs[-1][1].get(sign, np.nan) if each.signs else np.nan for each in nodes]
+    )

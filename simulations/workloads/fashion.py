@@ -12,6 +12,7 @@ from torch import Tensor
 from fedrobust.estimation.arrays import Indices, Vector
 from fedrobust.lab.streams import Stream, generator
 from fedrobust.lab.tasks.mnist import dirichlet_split
+from fedrobust.lab.tasks.task import Schedule
 
 from .classifier import ClassifierTask, Examples
 from .networks import NETWORKS
@@ -58,7 +59,8 @@ class FashionTask(ClassifierTask):
     `examples`. `network` is a name in `NETWORKS`.
     """
 
-    batch_size, learning_rate = 64, 0.15
+    batch_size = 64
+    learning_rate: Schedule = 0.15
 
     def __init__(
         self,

@@ -56,7 +56,7 @@ def test_nodes_lists_suspects_first_with_their_evidence():
         "3 nodes in rounds 1 to 6: 1 suspect, 1 unusual, 1 ok",
         "node  verdict  rounds  trust  evidence",
         "3     suspect       6   1.50  returned the model unchanged in 6 of its last 6 rounds "
-        "(first bad round: 1) [unchanged]",
+        "(first bad round: 1): check that it has data, and trains [unchanged]",
         "1     unusual       6   0.00  got under half of its share of the weight in 6 of its last "
         "6 rounds",
         "2     ok            6   1.50  showed nothing unusual in its last 6 rounds",

@@ -109,9 +109,9 @@ def test_mistakes_are_named_and_nothing_is_written(tmp_path, arguments, cause):
 
 def test_it_ends_by_naming_the_attackers_and_says_why():
     common = "simulate --aggregator sos-a --clients 10 --rounds 10 --attack"
-    *_, heading, first, second = fedrobust(f"{common} scaling").splitlines()
-    assert heading == "SoS-A named 2 of the 10 clients."
-    assert first.startswith("Client 8 (suspect") and second.startswith("Client 9 (suspect")
+    _, named = fedrobust(f"{common} scaling").split("SoS-A named 2 of the 10 clients.")
+    _, first, second = named.split("\nClient ")
+    assert first.startswith("8 (suspect") and second.startswith("9 (suspect")
     assert "huge-step" in first and "truly byzantine): " in first and "×" in first
     assert fedrobust(f"{common} none").endswith("SoS-A named 0 of the 10 clients.\n")
 

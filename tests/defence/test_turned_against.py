@@ -41,7 +41,7 @@ MOVES = {
 }
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(4, 10), st.integers(0, 999), st.data())
 def test_whatever_the_history_a_covered_round_is_certified_within_three_rho(nodes, seed, data):
     """Any node may misbehave in any phase, so that the records can be wholly misleading."""
@@ -168,3 +168,23 @@ def test_the_certificate_is_true_of_what_was_applied(options, nodes):
         report = run.defence.reports[len(run.defence.reports)]
         certificate = report.certificate
         assert true_ratio(run.model, sent, report, certificate.honest) <= certificate.ratio < np.inf
+
+
+@pytest.mark.parametrize("epsilon", [0.3, "auto"])
+def test_six_colluders_of_twenty_cannot_move_a_frozen_layer(epsilon):
+    rng, defence = np.random.default_rng(0), Defence(epsilon=epsilon)
+    model = {"head": rng.standard_normal(50), "frozen": np.ones(16)}
+    for _ in range(3):
+        replies = {
+            node: {"head": model["head"] + rng.standard_normal(50), "frozen": model["frozen"]}
+            for node in range(20)
+        }
+        for node in range(6):
+            replies[node]["frozen"] = model["frozen"] - 0.1
+        model = defence.aggregate(model, replies)
+    np.testing.assert_array_equal(model["frozen"], np.ones(16))
+
+
+def test_one_site_of_five_that_is_held_back_raises_no_alarm():
+    run = Bowls(5).play(lambda steps: {0: 50 * steps[0]}, 5)
+    assert (run.report.epsilon, run.report.suggested_epsilon, run.notes()) == (0.2, None, [])

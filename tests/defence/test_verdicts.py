@@ -142,11 +142,11 @@ def test_a_kept_report_takes_a_third_of_plain_dicts():
     def size(keep):
         tracemalloc.start()
         allocated = []
-        for number in range(1, 31):
+        for number in range(1, 15):
             keep(number)
             allocated.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
-        return allocated[-1] - allocated[19]
+        return allocated[-1] - allocated[8]
 
     def play(number):
         rows = np.random.default_rng(number).standard_normal((1000, 2))

@@ -145,7 +145,7 @@ def test_new_suspects_are_announced_without_a_flood_and_unusual_nodes_are_not(lo
     assert "and 987 more" in logged[6]
     assert logged[7:] == [
         "fedrobust: node -3 has a new finding: it has stopped",
-        "fedrobust: node -2 is no longer suspect: it behaves",
+        "fedrobust: node -2 is no longer suspect",
     ]
 
 

@@ -12,6 +12,7 @@ from fedrobust import Defence
 from fedrobust.estimation.arrays import Indices, Matrix, Vector
 from fedrobust.lab.tasks import mnist
 from fedrobust.lab.tasks.vectors import flatten, split
+from fedrobust.screening.settings import Mode
 
 # From a round's honest steps by site, to the steps that replace some of them.
 Tamper: TypeAlias = Callable[[dict[int, Vector]], dict[int, Vector]]
@@ -48,7 +49,7 @@ class Plan:
     slow: float = 0.0  # the share that answer a model of up to three rounds ago
     dropout: float = 0.0
     server: str = "plain"  # or "momentum", "adam"
-    mode: str = "vote"
+    mode: Mode = "vote"
 
 
 def draw_plan(seed: int) -> Plan:
@@ -96,9 +97,9 @@ def draw_plan(seed: int) -> Plan:
 class RandomFederation:
     """The sites of a `Plan`. `inputs` and `labels` hold each one's rows, for a test to spoil."""
 
-    def __init__(self, plan: Plan, seed: int, **options: Any) -> None:
+    def __init__(self, plan: Plan, seed: int) -> None:
         self.plan, self._rng = plan, np.random.default_rng([seed, 1])
-        self.defence = Defence(**{"mode": plan.mode, "max_reports": 1} | options)
+        self.defence = Defence(mode=plan.mode, max_reports=1)
         rng, count = self._rng, plan.sites
         factors = np.clip(np.exp(plan.size_spread * rng.standard_normal(count)), 0.1, 10)
         self.sizes = np.maximum(plan.rows * factors, 8).astype(int).tolist()
@@ -150,7 +151,8 @@ class RandomFederation:
         for number in range(1, plan.rounds + 1):
             present, model = np.flatnonzero(self._joins < number), self.models[-1]
             asked = np.sort(rng.permutation(present)[: plan.sampled]).tolist()
-            steps, losses = {}, {}
+            steps: dict[int, Vector] = {}
+            losses = {}
             for site in (site for site in asked if rng.random() >= plan.dropout):
                 lag = self._lags[site] * (rng.random() < self._slowness[site])
                 start = self.models[max(number - 1 - lag, 0)]

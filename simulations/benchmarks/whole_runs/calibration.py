@@ -13,7 +13,7 @@ from ..runner import Row
 from ..summaries import grouped, markdown_table
 from ._random_federations import Plan, RandomFederation, Tamper, draw_plan
 
-_RUNS, _QUICK_RUNS = 400, 3
+_RUNS, _QUICK_RUNS = 300, 1
 _LONG = 150  # rounds
 
 

@@ -75,6 +75,7 @@ _SUBTLE: dict[str, tuple[str | Attack, float | None]] = {
     "alie": ("alie", None),
     "alie, disguised": ("alie", None),
     "ipm, disguised": ("ipm", None),
+    "steering toward an honest node": ("frame", None),
 }
 
 

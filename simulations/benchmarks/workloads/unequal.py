@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import product
-from statistics import fmean
+from statistics import fmean, median
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
 
 def _claimed(claim: str, honest_sizes: list[int], attackers: int) -> int | None:
     if claim == _ENOUGH:  # The attackers' own claims raise the median.
-        return math.ceil(_JUST_ENOUGH * np.median([*honest_sizes, *[math.inf] * attackers]))
+        return math.ceil(_JUST_ENOUGH * median([*honest_sizes, *[math.inf] * attackers]))
     return max(honest_sizes) + 1 if claim == _LARGEST else None
 
 

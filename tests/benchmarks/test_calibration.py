@@ -1,0 +1,73 @@
+"""Honest sites are not named, neither by chance nor by attackers' design. Faulty ones are."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from simulations.benchmarks.whole_runs import calibration, framing
+from simulations.benchmarks.whole_runs._random_federations import Plan, RandomFederation, draw_plan
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_honest_federation_names_nobody(seed):
+    plan = draw_plan(seed)
+    assert calibration.outcome(replace(plan, rounds=20), seed)["accused"] == ""
+
+
+HONEST = {
+    "slow training": Plan(),
+    "long after convergence": Plan(10, 10, 150, inputs=64, classes=10, hidden=(16,), rate=0.3),
+    "unequal sites": Plan(rounds=30, size_spread=1.0, rate=0.2),
+    "late joiners": Plan(10, 10, 60, skew=0.5, late=0.2, rate=0.3, mode="lenient"),
+    "slow sites": Plan(10, 10, 30, slow=0.2),
+    "single steps of Adam": Plan(rounds=40, rows=30, optimiser="adam", rate=1e-4),
+}
+
+
+@pytest.mark.parametrize("case", HONEST)
+def test_hard_honest_cases_name_nobody(case):
+    assert calibration.outcome(HONEST[case], 0)["accused"] == ""
+
+
+@pytest.mark.parametrize("plot", framing.PLOTS)
+def test_no_plot_frames_an_honest_site(plot):
+    assert framing.measure(plot, 1000)["accused"] == ""
+
+
+def shuffled_labels(federation):
+    federation.labels[0] = np.roll(federation.labels[0], 1)
+
+
+def tiny_rate(federation):
+    federation.rates[0] /= 100
+
+
+def blank_inputs(federation):
+    federation.inputs[0][:] = 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [(shuffled_labels, "labels"), (tiny_rate, "learning rate"), (blank_inputs, "inputs")],
+)
+def test_the_right_cause_is_among_those_given(fault, cause):
+    federation = RandomFederation(Plan(rounds=15, rate=0.2), 0)
+    fault(federation)
+    calibration.suspects(federation)
+    summaries = federation.defence.node_summary()
+    assert [site for site, each in summaries.items() if each.findings] == [0]
+    assert cause in summaries[0].evidence
+
+
+def test_a_layer_that_one_site_has_frozen_is_named():
+    def frozen(steps):
+        steps[0][: 24 * 20] = 0
+        return steps
+
+    federation = RandomFederation(Plan(rounds=4), 0)
+    assert calibration.suspects(federation, frozen) == {}
+    summary = federation.defence.node_summary()[0]
+    assert (
+        summary.findings == ("frozen-layer",) and "left 'fc0.weight' unchanged" in summary.evidence
+    )
