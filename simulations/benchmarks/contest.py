@@ -26,7 +26,7 @@ GUARDED, CAPPED, DEFAULT = "SoS-A, guard on", "cap-10", "vote"
 MODES = ("observe", "lenient", DEFAULT)
 RULES = ("FedMedian", "MultiKrum", "GeoMedian", "ARC+NNM+TM", "CAF", OURS)
 TARGETED = {"fang@1": "Fang", "cancel@1": "cancel"}
-# Colluders who send the same reply share one vote under fedrobust. So it alone meets these too.
+# fedrobust can tell when colluders send the same reply. So it alone meets these disguised too.
 _DISGUISED = ("alie", "min-max@1", "mimic@1", "fang@1", "cancel@1")
 _NO_VOTE = {"fraction_evaluate": 0.0}  # which spares the time of evaluations that decide nothing
 _OUR_OPTIONS: dict[str, dict[str, Any]] = {
