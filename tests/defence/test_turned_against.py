@@ -188,3 +188,44 @@ def test_six_colluders_of_twenty_cannot_move_a_frozen_layer(epsilon):
 def test_one_site_of_five_that_is_held_back_raises_no_alarm():
     run = Bowls(5).play(lambda steps: {0: 50 * steps[0]}, 5)
     assert (run.report.epsilon, run.report.suggested_epsilon, run.notes()) == (0.2, None, [])
+
+
+def test_the_ratio_counts_how_far_a_variance_was_lifted():
+    """Without attackers the plain mean is exact, so all of the error comes from the lift."""
+    rng, defence = np.random.default_rng(0), Defence(epsilon=0)
+    model = {"fc.weight": rng.standard_normal(20), "bn.running_var": np.ones(4)}
+    sent = {
+        node: {key: x + 0.01 * rng.normal(size=x.shape) for key, x in model.items()}
+        for node in range(7)
+    }
+    for node in (0, 1):
+        sent[node]["bn.running_var"] -= 3
+    model, report = defence.aggregate(model, sent), defence.reports[1]
+    assert report.mended == {"bn.running_var": 4}
+    assert 0.1 < true_ratio(model, sent, report, 7) <= report.certificate.ratio * (1 + 1e-6)
+
+
+def test_the_ratio_counts_how_far_a_step_was_shortened():
+    run = Bowls(40, skew=0.1).play(rounds=2)
+    sent = {n: {"fc.weight": run.model["fc.weight"] + 5 * run.step(n)} for n in range(7)}
+    model, report = run.defence.aggregate(run.model, sent, nodes=40), run.defence.reports[3]
+    assert any("shortened" in change for change in report.memory)
+    assert (
+        3 < true_ratio(model, sent, report, report.certificate.honest) <= report.certificate.ratio
+    )
+
+
+def test_at_most_half_of_the_replies_are_held_back_whatever_their_records_say():
+    run = Bowls(10, skew=0.1)
+    for group in ((0, 1, 2, 3), (4, 5, 6)):
+        run.play(lambda steps, group=group: {node: 1e3 * steps[node] for node in group}, 3)
+    assert run.suspects() == list(range(7))
+    assert sum(weight > 0 for weight in run.play().report.weights.values()) >= 5
+    assert not any("gave some weight back" in change for change in run.report.memory)
+
+
+def test_once_all_attackers_are_held_back_the_others_count_equally():
+    run = Bowls(10, skew=1)
+    run.bottoms[9] += 2 * run.rng.standard_normal(run.first.shape)
+    weights = run.play(lambda steps: {n: 1e3 * steps[n] for n in (0, 1)}).report.weights
+    assert list(weights.values()) == pytest.approx([0, 0, *[1 / 8] * 8])
