@@ -81,7 +81,9 @@ SIGNS = {
     STEADY: Sign(0.8, "sent the same pattern of signs as before {often}", check=_MADE_UP),
     LOCKSTEP: Sign(0.0, "moved in lockstep with {others} {often} (it may be the one copied)"),
     STOPPED: Sign(0.0, "has stopped training, and returned the model unchanged {often}"),
-    LARGE_STEP: Sign(0.0, "sent {value:g}× the usual step {often}{place}", False),
+    LARGE_STEP: Sign(
+        0.0, "sent {value:g}× the usual step {often}{place}", False, check=_LABELS_AND_INPUTS
+    ),
     SHARED_FAULT: Sign(0.0, "was set aside along with most others {often} ({reason})", False),
     LOW_WEIGHT: Sign(0.0, "got under half of its share of the weight {often}", False),
     # Only files of release 5157d37 hold these.

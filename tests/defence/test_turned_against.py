@@ -191,18 +191,22 @@ def test_one_site_of_five_that_is_held_back_raises_no_alarm():
 
 
 def test_the_ratio_counts_how_far_a_variance_was_lifted():
-    """Without attackers the plain mean is exact, so all of the error comes from the lift."""
-    rng, defence = np.random.default_rng(0), Defence(epsilon=0)
-    model = {"fc.weight": rng.standard_normal(20), "bn.running_var": np.ones(4)}
-    sent = {
-        node: {key: x + 0.01 * rng.normal(size=x.shape) for key, x in model.items()}
-        for node in range(7)
-    }
-    for node in (0, 1):
-        sent[node]["bn.running_var"] -= 3
-    model, report = defence.aggregate(model, sent), defence.reports[1]
-    assert report.mended == {"bn.running_var": 4}
-    assert 0.1 < true_ratio(model, sent, report, 7) <= report.certificate.ratio * (1 + 1e-6)
+    def report_on(name):
+        rng, defence = np.random.default_rng(0), Defence(vouched=[0, 1])
+        model = {"fc.weight": rng.standard_normal(20), name: np.ones(4)}
+        sent = {
+            node: {key: x + 0.01 * rng.normal(size=x.shape) for key, x in model.items()}
+            for node in range(7)
+        }
+        for node in (0, 1):
+            sent[node][name] -= 4
+        defence.aggregate(model, sent)
+        return defence.reports[1]
+
+    lifted, plain = report_on("bn.running_var"), report_on("bn.bias")
+    assert (lifted.mended, plain.mended) == ({"bn.running_var": 4}, {})
+    assert lifted.weights == plain.weights
+    assert lifted.certificate.ratio > 1.1 * plain.certificate.ratio
 
 
 def test_the_ratio_counts_how_far_a_step_was_shortened():
