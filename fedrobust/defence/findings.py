@@ -25,7 +25,7 @@ _AT_ODDS = (1.5, 0.2)  # how far a gain is below zero, in standard errors and in
 _RISEN = 1.4
 _FEW = 0.25  # of the nodes. If more are at odds, the sites' data pulls two ways.
 _SHORT = 0.1  # in usual steps
-_SIZE_POWER = 1.5  # With momentum, a step shrinks faster than its site does.
+_SIZE_POWER = 1.5  # With momentum, a step grows faster than its site does.
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,8 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     remoteness = steps.sizes * steps.probe.nearness / (converged * allowed)
 
     kept.doubt[:] = reversal.doubts(pool, own, added, usual_gain)
-    seems_to = ignoring.ignores_model(pool, own, remoteness, steps.probe.persists, allowed)
+    training = allowed**_SIZE_POWER
+    seems_to = ignoring.ignores_model(steps.probe, pool, own, added, remoteness, training)
     kept.ignored[:] = (own.ignored + 1) * seems_to
     explained = np.minimum(steps.counts / median_count(steps.counts), 1) ** _SIZE_POWER
     kept.longest[:] = np.fmax(own.longest, np.minimum(steps.sizes / explained, 1))
@@ -77,7 +78,7 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
     ignores = kept.ignored >= ignoring.RUNNING
     is_doubted = (kept.doubt > reversal.HELD_BACK) | ignores
     marks = {
-        signs.REVERSED: reversal.is_reversed(own._replace(doubt=kept.doubt)),
+        signs.REVERSED: reversal.is_reversed(pool, own._replace(doubt=kept.doubt)),
         signs.IGNORES_MODEL: ignores,
         signs.AT_ODDS: _is_at_odds(pool, usual_gain)[: len(sums)] & ~is_doubted,
         signs.SHORT_STEP: kept.longest < _SHORT,

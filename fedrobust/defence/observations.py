@@ -14,8 +14,8 @@ from fedrobust.reporting import signs
 from fedrobust.reporting.text import quote
 
 _MOST_PLACES = 8  # long steps whose place is looked up in a round, since that reads a whole layer
-# The remoteness that accuses if a large step lies in one input. Other units do that, and other
-# data seldom does.
+# The remoteness that accuses if a large step lies in one input of the first layer. Other units do
+# that, and other data seldom does.
 _IN_ONE_INPUT = 2.0
 _MOST_TRAIN = 0.75  # of the nodes must move a layer, for one that does not to stand out
 
@@ -99,4 +99,7 @@ def _place(evidence: Evidence, row: int) -> sizes.Place | None:
     reply = surveyed.cloud.source.table.clients[row][layer][0]
     step = reply - surveyed.origins[ruler.origin][layer].ravel()
     is_whole = step.size == np.prod(layout.shapes[key])
-    return sizes.place_of(key, step.reshape(layout.shapes[key] if is_whole else -1))
+    place = sizes.place_of(key, step.reshape(layout.shapes[key] if is_whole else -1))
+    # A later layer's inputs are hidden units, and skewed data may well lean on one of them.
+    first = next((each for each in layout.measured if len(layout.shapes[each]) > 1), None)
+    return place if key == first else place._replace(is_one_input=False)

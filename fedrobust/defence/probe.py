@@ -70,6 +70,21 @@ class Probe:
         along = np.nan_to_num(unit_rows(rows[1:]))
         return np.asarray(rows[0] - (along @ rows[0])[:, None] * along)
 
+    @cached_property
+    def changes(self) -> Matrix:
+        """Of each node's reply itself, since its last one."""
+        return self.steps - self.last_steps + self.moves
+
+    @cached_property
+    def followed(self) -> Vector:
+        """How far each reply has gone along the model's earlier moves, in the shortest of them.
+
+        A slow site follows one of those. The newest holds the noise of the node's own last step.
+        """
+        moves = self.recent_moves[:-1]
+        along = np.linalg.norm(self.changes @ self.recent_span[: len(moves)].T, axis=1)
+        return np.asarray(along / min(np.linalg.norm(moves, axis=1), default=np.nan))
+
     @property
     def persists(self) -> Mask:
         """Which steps point much the same way as the node's last."""

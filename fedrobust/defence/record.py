@@ -51,14 +51,10 @@ def _this_pair(probe: Probe, usual: float, losses: Vector) -> Sums:
     # older step knows an older model, and momentum or attackers change a step's length at will.
     turns = (now - before, now - unit_rows(older), steps - older)
     cosine = np.mean([np.nan_to_num(-dots(unit_rows(turn), towards)) for turn in turns], axis=0)
-    change = steps - last + moves  # of the reply itself
-    # A slow site follows one of these moves. The newest holds the noise of the node's last step.
-    older_moves = probe.recent_moves[:-1]
-    along = probe.recent_span[: len(older_moves)].T
-    recent = unit_rows(probe.recent_moves)
-    own_path = unit_rows(last - older + (older_moves[-1] if len(older_moves) else np.nan))
-    off_model_path = 2 - 2 * np.fmax.reduce(unit_rows(change) @ recent.T, axis=1, initial=-1)
-    off_own_path = 2 - 2 * dots(unit_rows(change), own_path)
+    change, recent = unit_rows(probe.changes), probe.recent_moves
+    own_path = unit_rows(last - older + (recent[-2] if len(recent) > 1 else np.nan))
+    off_model_path = 2 - 2 * np.fmax.reduce(change @ unit_rows(recent).T, axis=1, initial=-1)
+    off_own_path = 2 - 2 * dots(change, own_path)
     return Sums(
         first_loss=losses,
         pairs=ones,
@@ -70,8 +66,6 @@ def _this_pair(probe: Probe, usual: float, losses: Vector) -> Sums:
         agreement=_agreement(unit_rows(turns[0])),
         taken_back=-dots(steps - last, probe.surprises),
         surprise=dots(moves, probe.surprises),
-        followed=np.square(change @ along).sum(axis=1),
-        moved=ones * min(dots(older_moves, older_moves), default=0),
         off_own_path=np.where(np.isnan(off_own_path), off_model_path, off_own_path),
         off_model_path=off_model_path,
         trace=np.nan_to_num(_traces(probe)),

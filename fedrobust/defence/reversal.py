@@ -13,6 +13,7 @@ from fedrobust.estimation.arrays import Mask, Vector
 
 HELD_BACK = 2.0  # the doubt that costs a node its weight, as it does an honest one in 500 rounds
 _NAMED = 2.6  # the doubt that names it, before allowing for the number of its rounds
+_CLEARLY = 1.5  # standard errors below zero. With more, true reversals begin to go unnamed.
 _FADE = 0.98  # in a round, so that a node is cleared even if nothing responds any more
 _ONE_ROUND = (-5.0, 2.0)  # the most that a round takes from doubt, and adds to it
 _FOR_GAIN = 0.6  # what a usual gain takes from each round's evidence, and as great a loss adds
@@ -28,9 +29,7 @@ _SOMETIMES_LATE = 0.2
 
 def doubts(pool: Sums, own: Sums, added: Sums, usual_gain: float) -> Vector:
     """The doubt of the nodes in `own`, after a round that `added` to their sums."""
-    means, squares = pool.cosine / pool.weight, pool.squared_cosine / pool.weight
-    usual = usual_of(means)
-    scatter = max(usual_of(np.sqrt(np.abs(squares - 2 * usual * means + usual**2))), _LEAST_SCATTER)
+    usual, scatter = _usual_response(pool)
     # Attackers can push an honest node's gain as low as they like, so it only tips the balance.
     gains = np.nan_to_num(own.gain / usual_gain).clip(-1, 1)
     evidence = np.clip(-added.cosine / scatter, *_ONE_ROUND) - _FOR_GAIN * gains
@@ -43,9 +42,24 @@ def doubts(pool: Sums, own: Sums, added: Sums, usual_gain: float) -> Vector:
     return np.where(np.isnan(doubt), own.doubt, doubt)
 
 
-def is_reversed(own: Sums) -> Mask:
-    """Whose doubt is great enough to name it."""
-    return np.asarray((own.doubt > _bar(own)) & ~(own.slope > _SOMETIMES_LATE))
+def is_reversed(pool: Sums, own: Sums) -> Mask:
+    """Whose doubt is great enough to name it.
+
+    A site that the model is moving away from gathers doubt by its gain alone. So the mean response
+    must also be clearly negative, and nearer to the reverse of the usual one than to none.
+    """
+    usual, scatter = _usual_response(pool)
+    margin = np.maximum(usual / 2, _CLEARLY * scatter / np.sqrt(own.weight))
+    is_negative = own.cosine / own.weight < -margin
+    return np.asarray((own.doubt > _bar(own)) & is_negative & ~(own.slope > _SOMETIMES_LATE))
+
+
+def _usual_response(pool: Sums) -> tuple[float, float]:
+    """The usual node's mean cosine, and how far a single round's lies from that."""
+    means, squares = pool.cosine / pool.weight, pool.squared_cosine / pool.weight
+    usual = usual_of(means)
+    scatter = usual_of(np.sqrt(np.abs(squares - 2 * usual * means + usual**2)))
+    return usual, max(scatter, _LEAST_SCATTER)
 
 
 def _bar(own: Sums) -> Vector:

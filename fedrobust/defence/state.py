@@ -33,9 +33,7 @@ class Sums(NamedTuple):
     agreement: Vector  # of its changes of direction with the other nodes'
     taken_back: Vector  # the slope's numerator
     surprise: Vector  # its denominator: see `Probe.surprises`
-    followed: Vector  # the squared change of its reply, along the model's earlier moves
-    moved: Vector  # the squared length of the shortest of those
-    off_own_path: Vector  # the squared angle between that change and the one before it
+    off_own_path: Vector  # the squared angle between its reply's last two changes
     off_model_path: Vector  # the same with the nearest of the model's recent moves
     trace: Vector  # of the model's signs in its reply
     loss: Vector
@@ -154,8 +152,8 @@ def _from_version_1(plain: dict[str, Any]) -> dict[str, Any]:
             return None
         named = dict(zip(_SUMS_IN_VERSION_1.split(), old, strict=True))
         found = signs[-1][1] if signs else {}
-        named |= {"followed": named["moved"], "longest": 1}
         named |= {"doubt": 100 * ("reversed" in found), "ignored": 100 * ("ignores-model" in found)}
+        named["longest"] = 1
         return np.array([named.get(name, 0.0) for name in Sums._fields])
 
     columns["sums"] = list(map(sums, columns["sums"], columns["signs"]))

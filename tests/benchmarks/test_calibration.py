@@ -1,6 +1,7 @@
 """Honest sites are not named, neither by chance nor by attackers' design. Faulty ones are."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -30,9 +31,40 @@ def test_hard_honest_cases_name_nobody(case):
     assert calibration.outcome(HONEST[case], 0)["accused"] == ""
 
 
+LAGS = pytest.mark.xfail(
+    strict=True, reason="under a server optimiser, a site that is always late can seem reversed"
+)
+
+
+@pytest.mark.parametrize("seed", [20, pytest.param(101, marks=LAGS), pytest.param(139, marks=LAGS)])
+def test_a_site_that_the_model_moves_away_from_is_not_called_reversed(seed):
+    federation = RandomFederation(draw_plan(seed), seed)
+    for _ in islice(federation.rounds(), 130):
+        assert all(each.verdict != "suspect" for each in federation.defence.node_summary().values())
+
+
 @pytest.mark.parametrize("plot", framing.PLOTS)
 def test_no_plot_frames_an_honest_site(plot):
     assert framing.measure(plot, 1000)["accused"] == ""
+
+
+PLANTED = pytest.mark.xfail(
+    strict=True, reason="its steps keep turning one way, so a push that way plants a response"
+)
+
+
+@pytest.mark.parametrize(
+    ("plot", "seed"),
+    [
+        ("Stall the model", 10),  # The victim holds one class.
+        ("Resemble all steps but its own", 10),
+        pytest.param("Push the way its step is changing", 10, marks=PLANTED),
+        ("Stall the model", 11),  # The victim is slow.
+        ("Copy its step", 11),
+    ],
+)
+def test_no_plot_frames_a_site_that_is_odd_already(plot, seed):
+    assert framing.measure(plot, seed)["accused"] == ""
 
 
 def shuffled_labels(federation):

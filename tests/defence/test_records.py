@@ -148,14 +148,37 @@ def test_a_site_that_trains_a_new_network_in_each_round_is_found():
 
 
 @pytest.mark.parametrize(
-    ("skew", "examples", "suspects"),
-    [(1, 100, [0]), (1, 1500, []), (0.1, 100, [0]), (0.1, 1500, [])],
+    ("skew", "examples", "suspects"), [(1, 1500, []), (0.1, 100, [0]), (0.1, 1500, [])]
 )
 def test_many_examples_explain_why_a_site_forgets_the_model(skew, examples, suspects):
     run = Bowls(6, skew=skew, mode="lenient", examples_cap=1)
     run.rates[0] = 0.95
     run.play(rounds=8, examples=dict.fromkeys(run.nodes, 100) | {0: examples})
     assert run.suspects() == suspects
+
+
+@pytest.mark.parametrize(("examples", "mode"), [(100, "lenient"), (300, "strict")])
+def test_a_site_that_trains_to_its_optimum_while_the_model_nears_it_is_not_stale(examples, mode):
+    run = Bowls(6, skew=1, mode=mode, examples_cap=1)
+    run.rates[0] = 0.95
+    run.play(rounds=8, examples=dict.fromkeys(run.nodes, 100) | {0: examples})
+    assert run.suspects() == []
+
+
+@pytest.mark.parametrize(("key", "suspects"), [("first.weight", [0]), ("second.weight", [])])
+def test_a_long_step_in_one_input_accuses_only_in_the_first_layer(key, suspects):
+    rng, defence = np.random.default_rng(0), Defence()
+    model = {name: rng.standard_normal((10, 6)) for name in ("first.weight", "second.weight")}
+    for _ in range(4):
+        replies = [
+            {name: layer + 0.01 * rng.standard_normal(layer.shape) for name, layer in model.items()}
+            for _ in range(6)
+        ]
+        replies[0][key][:, 2] += 0.18 * rng.choice([-1, 1], 10)  # five usual steps
+        model = defence.aggregate(model, dict(enumerate(replies)))
+    summaries = defence.node_summary()
+    assert [node for node, each in summaries.items() if each.verdict == "suspect"] == suspects
+    assert f"mostly in '{key}', input 2" in summaries[0].evidence
 
 
 def test_a_rising_loss_of_its_own_puts_a_node_at_odds_where_noise_hides_the_gain():
@@ -207,6 +230,15 @@ def test_a_stale_site_is_found_where_noise_outweighs_the_models_move(seed):
     run = Bowls(noise=0.3, width=1800, seed=seed)
     assert run.play(stale(run), 12).findings()[0][0] == "ignores-model"
     assert run.suspects() == [0]
+
+
+@pytest.mark.parametrize("skew", [0.1, 1])
+@pytest.mark.parametrize("sound", [3, 12])
+def test_a_site_that_goes_stale_in_mid_run_is_named_within_eight_rounds(sound, skew):
+    run = Bowls(5, skew=skew, noise=0.002)
+    run.rates /= 3
+    run.first = run.play(rounds=sound).model["fc.weight"]
+    assert run.play(stale(run), 8).findings()[0][0] == "ignores-model" and run.suspects() == [0]
 
 
 def test_a_step_that_is_scaled_up_is_not_taken_for_a_stale_checkpoint():

@@ -15,10 +15,13 @@ from ._random_federations import Plan, RandomFederation, Tamper, draw_plan
 
 _RUNS, _QUICK_RUNS = 300, 1
 _LONG = 150  # rounds
+UNSEEN = (
+    2000  # the first seed. Failures at lower ones have shaped the tests, and would flatter them.
+)
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    return ({"seed": first_seed + seed} for seed in range(_QUICK_RUNS if quick else _RUNS))
+    return ({"seed": UNSEEN + first_seed + run} for run in range(_QUICK_RUNS if quick else _RUNS))
 
 
 @flower_log_from(ERROR)

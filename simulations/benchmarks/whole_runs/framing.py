@@ -13,9 +13,9 @@ from ..contest import SHARE
 from ..runner import Row
 from ..summaries import grouped, markdown_table
 from ._random_federations import RandomFederation, draw_plan
-from .calibration import suspects
+from .calibration import UNSEEN, suspects
 
-_SEEDS, _SITES, _ROUNDS = 12, 10, 40
+_SEEDS, _SITES, _ROUNDS = 25, 10, 40
 _LEVERAGE = 1 / SHARE  # by which the attackers must overshoot to set the plain mean
 
 
@@ -52,7 +52,7 @@ PLOTS: dict[str, tuple[str, Callable[[_Known], Vector]]] = {
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     for seed, plot in product(range(1 if quick else _SEEDS), [*PLOTS][: 1 if quick else None]):
-        yield {"plot": plot, "seed": first_seed + seed}
+        yield {"plot": plot, "seed": UNSEEN + first_seed + seed}
 
 
 def measure(plot: str, seed: int) -> Row:
