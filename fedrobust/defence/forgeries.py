@@ -17,7 +17,9 @@ _PATTERN = 128  # entries. Fewer may all keep their signs by chance.
 # below the first in 99 cases of 100. Where the usual kinship is under the second that bar falls
 # with it, and under half of the second it means nothing.
 _UNRELATED, _RELATED = 3.0, 12.0
-_MEDIAN_BY_CHANCE = 0.455  # of a χ² with one degree of freedom
+# Noisy nodes drag a median agreement down, and attackers can raise a mean at will. This quantile
+# withstands a third of either. By chance it is about 1 too.
+_QUANTILE = 2 / 3
 _DIFFERENT = 0.3  # radians between two steps
 _REPEATED = 0.001  # of the usual angle between a node's steps: no more than rounding
 _ALL_SIGNS = 0.9  # the entries' mean size over their root mean square; Gaussian ones have 0.8
@@ -33,16 +35,16 @@ def forgeries(probe: Probe, is_small: Mask) -> dict[str, Mask]:
     now, last = unit_rows(probe.steps), unit_rows(probe.last_steps)
     if now.shape[1] < _ENOUGH:
         return {}
-    means, medians = _kinships(now)
+    means, medians, quantiles = _kinships(now)
     return {
-        signs.UNRELATED: _is_noise(now, last, means, medians),
+        signs.UNRELATED: _is_noise(now, last, means, quantiles),
         signs.STEADY: _is_steady(now, last, medians < _UNRELATED, is_small),
         signs.REPLAY: _is_replay(now, probe),
     }
 
 
-def _kinships(now: Matrix) -> tuple[Vector, Vector]:
-    """The mean and the median of each step's squared inner products with others, over chance.
+def _kinships(now: Matrix) -> tuple[Vector, Vector, Vector]:
+    """Each step's squared inner products with others, over chance: mean, median and `_QUANTILE`.
 
     Steps from training one model agree or disagree beyond chance, however different the data.
     Chance is what flipping the entries' signs at random would give, so entries that only one of
@@ -54,16 +56,17 @@ def _kinships(now: Matrix) -> tuple[Vector, Vector]:
     agreements[moved @ moved[chosen].T < _ENOUGH] = np.nan
     agreements[chosen, np.arange(len(chosen))] = np.nan  # a step and itself
     known, rows = np.isfinite(agreements).sum(axis=1), np.arange(len(now))
-    return np.nansum(agreements, axis=1) / known, np.sort(agreements)[rows, known // 2]
+    medians, quantiles = np.sort(agreements)[rows, np.outer([0.5, _QUANTILE], known).astype(int)]
+    return np.nansum(agreements, axis=1) / known, medians, quantiles
 
 
-def _is_noise(now: Matrix, last: Matrix, means: Vector, medians: Vector) -> Mask:
+def _is_noise(now: Matrix, last: Matrix, means: Vector, quantiles: Vector) -> Mask:
     """Steps that are unrelated to the others', which are related. See `_kinships` for the rest."""
     # Rare data gives an unrelated step too, but much the same one in every round.
     beyond_chance = np.sqrt(_RELATED * dots(np.square(now), np.square(last)))
     persists = np.abs(dots(now, last)) > np.minimum(beyond_chance, MUCH_THE_SAME)
-    # By the medians too, or attackers could make all steps but their victim's seem related.
-    clarity = min(usual_of(np.minimum(means, medians / _MEDIAN_BY_CHANCE)) / _RELATED, 1)
+    # By the quantiles too, or attackers could make all steps but their victim's seem related.
+    clarity = min(usual_of(np.minimum(means, quantiles)) / _RELATED, 1)
     return np.asarray((means < clarity * _UNRELATED) & ~persists & (clarity > 0.5))
 
 

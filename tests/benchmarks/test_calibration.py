@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from simulations.benchmarks.whole_runs import calibration, framing
+from simulations.benchmarks.whole_runs import calibration, framing, verdicts
 from simulations.benchmarks.whole_runs._random_federations import Plan, RandomFederation, draw_plan
 
 
@@ -103,3 +103,8 @@ def test_a_layer_that_one_site_has_frozen_is_named():
     assert (
         summary.findings == ("frozen-layer",) and "left 'fc0.weight' unchanged" in summary.evidence
     )
+
+
+def test_noise_is_named_although_a_sample_often_holds_a_third_of_it():
+    found = verdicts.measure("10 of 100", 0.1, "noise ×1", 1000, 12)
+    assert found["caught"] >= 0.85 * found["attackers"] > 0 and found["accused"] == 0
