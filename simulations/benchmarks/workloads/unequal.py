@@ -46,22 +46,20 @@ def _honest_cells(is_headline: bool) -> Iterator[tuple[object, ...]]:
             yield *setting, rule, *_CALM
 
 
-def _attacked_cells(is_headline: bool) -> Iterator[tuple[object, ...]]:
+def _attacked_cells() -> Iterator[tuple[object, ...]]:
     """Only the default holds a vote, and the peers ignore the claims too."""
     cells: list[tuple[str, ...]] = [(rule, *_CALM) for rule in ("FedAvg", OURS, "strict", CAPPED)]
     cells += [(HONEST_ONLY, SILENT, _TRUE, HONEST)]
     cells += product([OURS], ATTACKS, _CLAIMS, (FOR, AGAINST))
     cells += product(("strict", CAPPED), ATTACKS, _CLAIMS, [FOR])
     cells += product(_PEERS, ATTACKS, [_LARGEST], [FOR])
-    if is_headline:
-        cells = [cell for cell in cells if contest.is_headline(cell[0], cell[1], _PEERS)]
     return ((TWENTY, _ATTACKED_SKEW, "mlp", *cell) for cell in cells)
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
     for seed in range(1 if quick else contest.HEADLINE_SEEDS):
-        is_headline = seed >= contest.SEEDS  # Further seeds are for the README's cases alone.
-        cells = [*_honest_cells(is_headline), *_attacked_cells(is_headline)]
+        is_headline = seed >= contest.SEEDS  # Further seeds are for the README's settings alone.
+        cells = [*_honest_cells(is_headline), *_attacked_cells()]
         if quick:
             cells = [(ONE_LARGE, math.inf, "mlp", r, *_CALM) for r in ("FedAvg", OURS, "strict")]
             attack = ("label-flip", _LARGEST, FOR)
