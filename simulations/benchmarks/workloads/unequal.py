@@ -29,6 +29,8 @@ _TITLES = {
     "three-times": "900 and four of 300",
 }
 _ROUNDS, _SKEW, _ATTACKED_SKEW = 12, 0.5, 0.3
+# By model. Under skew, the gap to FedAvg moves by five points from seed to seed.
+_SEEDS = {"mlp": 10, "cnn": contest.HEADLINE_SEEDS}
 _PEERS = ("ARC+NNM+TM", "CAF")
 ATTACKS = {"label-flip": "Flipped labels", "cancel": "Cancel the largest site"}
 _TRUE, _LARGEST, _ENOUGH = "true", "largest", "enough"
@@ -39,9 +41,8 @@ _CALM = (NONE, _TRUE, HONEST)
 _RULE_TITLES = {OURS: "Default", CAPPED: "`examples_cap=10`"}
 
 
-def _honest_cells(is_headline: bool) -> Iterator[tuple[object, ...]]:
-    settings = product(_TITLES, (math.inf, _SKEW), ("mlp", "cnn"))
-    for setting in [(ONE_LARGE, math.inf, "cnn")] if is_headline else settings:
+def _honest_cells() -> Iterator[tuple[object, ...]]:
+    for setting in product(_TITLES, (math.inf, _SKEW), _SEEDS):
         for rule in ("FedAvg", OURS, "strict"):
             yield *setting, rule, *_CALM
 
@@ -57,16 +58,16 @@ def _attacked_cells() -> Iterator[tuple[object, ...]]:
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
-    for seed in range(1 if quick else contest.HEADLINE_SEEDS):
-        is_headline = seed >= contest.SEEDS  # Further seeds are for the README's settings alone.
-        cells = [*_honest_cells(is_headline), *_attacked_cells()]
+    for seed in range(1 if quick else max(_SEEDS.values())):
+        cells = [*_honest_cells(), *_attacked_cells()]
         if quick:
             cells = [(ONE_LARGE, math.inf, "mlp", r, *_CALM) for r in ("FedAvg", OURS, "strict")]
             attack = ("label-flip", _LARGEST, FOR)
             cells += [(TWENTY, _ATTACKED_SKEW, "mlp", r, *attack) for r in (OURS, "strict")]
         for cell in cells:
             job = dict(zip(_KEYS, cell, strict=True))
-            yield job | {"seed": first_seed + seed, "rounds": 4 if quick else _ROUNDS}
+            if seed < _SEEDS[str(job["model"])]:
+                yield job | {"seed": first_seed + seed, "rounds": 4 if quick else _ROUNDS}
 
 
 def _claimed(claim: str, honest_sizes: list[int], attackers: int) -> int | None:
