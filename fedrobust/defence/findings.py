@@ -77,8 +77,9 @@ def update_record(steps: Steps, others: list[NodeState]) -> Record:
 
     ignores = kept.ignored >= ignoring.RUNNING
     is_doubted = (kept.doubt > reversal.HELD_BACK) | ignores
+    was_named = ~np.isnan(last_values(steps.records, signs.REVERSED))
     marks = {
-        signs.REVERSED: reversal.is_reversed(pool, own._replace(doubt=kept.doubt)),
+        signs.REVERSED: reversal.is_reversed(pool, own._replace(doubt=kept.doubt), was_named),
         signs.IGNORES_MODEL: ignores,
         signs.AT_ODDS: _is_at_odds(pool, usual_gain)[: len(sums)] & ~is_doubted,
         signs.SHORT_STEP: kept.longest < _SHORT,

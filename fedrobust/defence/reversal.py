@@ -42,15 +42,16 @@ def doubts(pool: Sums, own: Sums, added: Sums, usual_gain: float) -> Vector:
     return np.where(np.isnan(doubt), own.doubt, doubt)
 
 
-def is_reversed(pool: Sums, own: Sums) -> Mask:
+def is_reversed(pool: Sums, own: Sums, was_named: Mask) -> Mask:
     """Whose doubt is great enough to name it.
 
     A site that the model is moving away from gathers doubt by its gain alone. So the mean response
-    must also be clearly negative, and nearer to the reverse of the usual one than to none.
+    must also be clearly negative, and nearer to the reverse of the usual one than to none. That is
+    asked only once, since all responses fade as training converges.
     """
     usual, scatter = _usual_response(pool)
     margin = np.maximum(usual / 2, _CLEARLY * scatter / np.sqrt(own.weight))
-    is_negative = own.cosine / own.weight < -margin
+    is_negative = was_named | (own.cosine / own.weight < -margin)
     return np.asarray((own.doubt > _bar(own)) & is_negative & ~(own.slope > _SOMETIMES_LATE))
 
 
