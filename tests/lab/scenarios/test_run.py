@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from fedrobust import FedRobust
+from fedrobust.lab.attacks.adversary import SILENT, Adversary
 from fedrobust.lab.attacks.catalogue import ATTACKS, BACKDOORS, DATA_FAULTS
 from fedrobust.lab.attacks.poisons import POISONS
 from fedrobust.lab.attacks.scene import DISGUISES
 from fedrobust.lab.federation import Federation
-from fedrobust.lab.rules import AGGREGATORS
+from fedrobust.lab.rules import AGGREGATORS, make_rule
 from fedrobust.lab.scenarios.run import federation_options, run_in_process, run_on
 from fedrobust.lab.scenarios.scenario import Scenario
 from fedrobust.lab.scenarios.tasks import make_task
@@ -119,8 +120,12 @@ def test_the_rule_that_attackers_probe_is_the_strategy_that_runs(aggregator, tas
 
 @pytest.mark.parametrize("aggregator", ["sos-a", "sos-b", "multikrum"])
 def test_adaptive_attacks_do_more_harm(aggregator):
-    options = {"aggregator": aggregator, "attack": "ipm", "rounds": 1}
-    assert error(adaptive=True, **options) > error(**options)
+    scenario = replace(MEAN, aggregator=aggregator, attack="ipm", rounds=1, alpha=0.0)
+    options = federation_options(scenario)
+    options["adversary"] = Adversary(SILENT, options["adversary"].attackers(1))
+    honest = Federation(**options).train(make_rule("FedAvg", 0), 1).flat_model
+    fixed, adaptive = (final_model(scenario, adaptive=each) - honest for each in (False, True))
+    assert np.linalg.norm(adaptive) > np.linalg.norm(fixed)
 
 
 def test_the_free_search_moves_a_rule_further_than_the_attacks_that_it_starts_from():
