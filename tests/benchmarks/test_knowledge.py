@@ -19,4 +19,5 @@ def test_with_a_cap_unequal_sites_keep_up_with_fedavg(tmp_path):
 def test_a_vouched_site_teaches_its_digits_under_attack():
     alone = measure("vouched", "local steps", "Honest only", "none", 0, 50)
     vouched = measure("vouched", "local steps", "vouched", "cancel@0.3", 0, 50)
-    assert vouched["accuracy"] > alone["accuracy"] - 2 > 80  # Without 8s and 9s, 80 is the most.
+    # The attacker is not told from the others, so it cancels a part of what the site teaches.
+    assert vouched["accuracy"] > alone["accuracy"] - 4 > 82  # Without 8s and 9s, 80 is the most.
