@@ -47,9 +47,11 @@ def _this_pair(probe: Probe, usual: float, losses: Vector) -> Sums:
     ones, zeros = np.where(moves.any(axis=1), 1.0, np.nan), np.zeros(len(steps))
     # Every step counts at the usual length, so that one long step cannot buy a record.
     first, second = usual * dots(before, moves) / 2, usual * dots(now, moves) / 2
+    # A falling learning rate shortens all steps. That is no answer to the model's move.
+    shrunk = usual_of(np.sqrt(dots(steps, steps) / dots(older, older))) or 1.0
     # Each of these three is misled by something else: the move holds the last step's noise, an
     # older step knows an older model, and momentum or attackers change a step's length at will.
-    turns = (now - before, now - unit_rows(older), steps - older)
+    turns = (now - before, now - unit_rows(older), steps - shrunk * older)
     cosine = np.mean([np.nan_to_num(-dots(unit_rows(turn), towards)) for turn in turns], axis=0)
     change, recent = unit_rows(probe.changes), probe.recent_moves
     own_path = unit_rows(last - older + (recent[-2] if len(recent) > 1 else np.nan))

@@ -36,10 +36,29 @@ LAGS = pytest.mark.xfail(
 )
 
 
-@pytest.mark.parametrize("seed", [20, pytest.param(101, marks=LAGS), pytest.param(139, marks=LAGS)])
+@pytest.mark.parametrize("seed", [20, 101, 2106, pytest.param(139, marks=LAGS)])
 def test_a_site_that_the_model_moves_away_from_is_not_called_reversed(seed):
     federation = RandomFederation(draw_plan(seed), seed)
     for _ in islice(federation.rounds(), 130):
+        assert all(each.verdict != "suspect" for each in federation.defence.node_summary().values())
+
+
+def test_a_falling_learning_rate_is_not_taken_for_a_reversed_response():
+    assert calibration.measure(2296)["accused"] == ""
+
+
+@pytest.mark.xfail(strict=True, reason="these honest sites are still named")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        2205,  # always three rounds late, during a warm-up with server momentum
+        2285,  # holds one class, whose rows stand out in one of ten inputs
+        2294,  # was late in some of its first five rounds
+    ],
+)
+def test_a_late_or_lopsided_site_is_not_named(seed):
+    federation = RandomFederation(draw_plan(seed), seed)
+    for _ in islice(federation.rounds(), 60):
         assert all(each.verdict != "suspect" for each in federation.defence.node_summary().values())
 
 

@@ -13,11 +13,10 @@ from ..runner import Row
 from ..summaries import grouped, markdown_table
 from ._random_federations import Plan, RandomFederation, Tamper, draw_plan
 
-_RUNS, _QUICK_RUNS = 300, 1
+_RUNS, _QUICK_RUNS = 600, 1
 _LONG = 150  # rounds
-UNSEEN = (
-    2000  # the first seed. Failures at lower ones have shaped the tests, and would flatter them.
-)
+# The first seed. Failures at lower ones have shaped the findings, and would flatter them.
+UNSEEN = 3000
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
