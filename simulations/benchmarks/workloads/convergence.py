@@ -1,6 +1,6 @@
-"""Fashion-MNIST to convergence: 200 rounds at twenty skewed sites of unequal size.
+"""Fashion-MNIST to convergence, at twenty skewed sites of unequal size.
 
-The small CNN trains on a CPU. Where PyTorch finds a GPU, a ResNet-18 trains too, on all images.
+The small CNN trains on a CPU. Where PyTorch finds a GPU, a ResNet-18 trains too.
 """
 
 import math
@@ -17,9 +17,9 @@ from ..contest import NONE
 from ..runner import Row
 from ..summaries import markdown_table
 
-_SITES, _DIRICHLET, _ROUNDS = 20, 0.5, 200
+_SITES, _DIRICHLET = 20, 0.5
 _ON_A_GPU = "resnet-18"
-_EXAMPLES = {"cnn": 3000, _ON_A_GPU: 60_000}
+_EXAMPLES, _ROUNDS = {"cnn": 3000, _ON_A_GPU: 6000}, {"cnn": 200, _ON_A_GPU: 100}
 _BEST_PEER = "ARC+NNM+TM"  # in the benchmark `fashion`
 # There, the first hurts us most and the second that peer.
 ATTACKS = {"flip-weights@3": "× −3", "ipm/faint": "IPM"}
@@ -32,8 +32,10 @@ def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
         cells = [("FedAvg", "flip-weights@3"), (OURS, "flip-weights@3")]
     seeds, models = (1, ["cnn"]) if quick else (contest.SEEDS, [*_EXAMPLES])
     for model, seed, (rule, attack) in product(models, range(seeds), cells):
-        cell = {"model": model, "rule": rule, "attack": attack}
-        yield cell | {"seed": first_seed + seed, "rounds": 3 if quick else _ROUNDS}
+        # The peer takes ten seconds for a round of ResNets, and IPM tries it several times in each.
+        if model != _ON_A_GPU or (seed == 0 and attack != "ipm/faint"):
+            cell = {"model": model, "rule": rule, "attack": attack}
+            yield cell | {"seed": first_seed + seed, "rounds": 3 if quick else _ROUNDS[model]}
 
 
 def can_run(job: Row) -> bool:
@@ -45,9 +47,10 @@ def measure(model: str, rule: str, attack: str, seed: int, rounds: int) -> Row:
     task = FashionTask(
         _SITES, _DIRICHLET, seed, examples=_EXAMPLES[model], network=model, device=device
     )
-    task.learning_rate = lambda done: 0.075 * (1 + math.cos(math.pi * (done - 1) / _ROUNDS))
+    planned = _ROUNDS[model]
+    task.learning_rate = lambda done: 0.075 * (1 + math.cos(math.pi * (done - 1) / planned))
     adversary = contest.adversary(attack, range(round(contest.SHARE * _SITES)), seed)
-    trial = contest.play(task, rule, adversary, seed, rounds, kept_every=_ROUNDS // 4)
+    trial = contest.play(task, rule, adversary, seed, rounds, kept_every=planned // 4)
     accused = trial.ever(contest.is_suspect).difference(adversary.attackers(1) if adversary else ())
     return {
         "accuracy": trial.percent(task.accuracy),
