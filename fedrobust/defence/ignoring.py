@@ -21,6 +21,7 @@ _STILL = 0.55  # of how far the usual reply follows the model
 # from the model's by more than the second, and by the factor more than from its own.
 _SMOOTH, _ASTRAY, _FURTHER = 0.3, 0.15, 1.43
 _ADRIFT, _ELSEWHERE = 0.5, 3.5  # the remoteness of such a reply, and of one from other weights
+_NO_NEARER = 0.95  # A slow site's reply is nearer to an earlier model than to the one it was sent.
 _LEFT_BEHIND, _LEADS = 0.5, 1.5  # in usual gains
 _NO_TRACE = 0.35  # of the model's signs, where a usual reply keeps 1
 
@@ -44,7 +45,7 @@ def ignores_model(
 
     off_own, off_model = np.sqrt(np.abs([own.off_own_path, own.off_model_path]) / own.weight)
     goes_own_way = (off_own < _SMOOTH) & (off_model > np.maximum(_ASTRAY, _FURTHER * off_own))
-    goes_own_way &= should_follow & (remoteness > _ADRIFT)
+    goes_own_way &= should_follow & (remoteness > _ADRIFT) & (probe.nearness > _NO_NEARER)
     is_elsewhere = (remoteness > _ELSEWHERE) & probe.persists
     has_no_trace = own.trace / own.weight < _NO_TRACE  # New random weights drown any slope.
     is_unloaded = (is_deaf & (goes_own_way | is_elsewhere)) | has_no_trace

@@ -22,6 +22,9 @@ LARGE, HUGE = 4.0, 8.0
 # A site is large from the first of these many median counts. Its step may be longer in proportion,
 # but only up to the second, since a claim costs nothing.
 _LARGE_SITE, MOST_EXPLAINED = 1.5, 64.0
+# Of a step's square. Among eight inputs, chance puts half into one in every fourth direction, and
+# this much in one of 100.
+_ONE_INPUT = 0.8
 _LEAST_UNIT = 0.01  # of a layer's own size, so that one which most nodes barely move has a unit
 
 
@@ -102,5 +105,6 @@ def place_of(key: str, step: Layer) -> Place:
     for axis in (1, 0) if step.ndim > 1 else ():
         sums = squares.sum(axis=tuple(each for each in range(step.ndim) if each != axis))
         if len(sums) > 1 and 2 * sums.max() > sums.sum():
-            return Place(f"{quote(key)}, {words[axis]} {sums.argmax()}", words[axis] == "input")
+            is_one_input = words[axis] == "input" and sums.max() > _ONE_INPUT * sums.sum()
+            return Place(f"{quote(key)}, {words[axis]} {sums.argmax()}", bool(is_one_input))
     return Place(quote(key))

@@ -36,7 +36,8 @@ SIGNS = {
     REVERSED: Sign(
         1.0,
         "sends the reverse of a training step",
-        check="check the sign of its update; if that is right, it attacks",
+        check="check the sign of its update, and that it does not answer an earlier round's model; "
+        "if both are right, it attacks",
         is_conclusive=True,
     ),
     IGNORES_MODEL: Sign(

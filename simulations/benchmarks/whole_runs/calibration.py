@@ -16,7 +16,7 @@ from ._random_federations import Plan, RandomFederation, Tamper, draw_plan
 _RUNS, _QUICK_RUNS = 600, 1
 _LONG = 150  # rounds
 # The first seed. Failures at lower ones have shaped the findings, and would flatter them.
-UNSEEN = 3000
+UNSEEN = 4000
 
 
 def jobs(quick: bool, first_seed: int) -> Iterator[Row]:
