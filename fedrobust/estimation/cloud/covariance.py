@@ -3,6 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,22 @@ class Scatter:
         """The covariance times the directions that gave these projections."""
         weighted = projections * self.weights.astype(projections.dtype)[:, None]
         return np.asarray((weighted.T @ self.points).T)
+
+    def times(self, direction: Vector) -> Vector:
+        """The covariance times one direction. A pool is read once, a few cached rows at a time."""
+        direction = direction.astype(self.points.dtype)
+        if len(self.sizes) > 1:
+            return self.pull_back(self.project(direction[:, None]))[:, 0]
+        weights, of_mean = self.weights.astype(direction.dtype), self._mean @ direction
+        total, step = np.zeros(len(direction)), max(CACHED_VALUES // len(direction), 1)
+        for start in range(0, len(weights), step):
+            rows = self.points[start : start + step]
+            total += (weights[start : start + step] * (rows @ direction - of_mean)) @ rows
+        return total
+
+    @cached_property
+    def _mean(self) -> Vector:
+        return self.weights.astype(self.points.dtype) @ self.points
 
     def covariance(self) -> Matrix:
         width = self.points.shape[1]
@@ -87,8 +104,7 @@ def _lanczos_bound(scatter: Scatter, stretch: Vector) -> float:
     basis, diagonal = start / np.linalg.norm(start), []
     beside: list[float] = []
     while True:
-        direction = (stretch * basis[-1]).astype(scatter.points.dtype)[:, None]
-        image = stretch * scatter.pull_back(scatter.project(direction))[:, 0]
+        image = stretch * scatter.times(stretch * basis[-1])
         diagonal.append(float(basis[-1] @ image))
         found = float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[-1])
         for _ in range(2):  # Orthogonalise twice, as cancellation spoils the first try.

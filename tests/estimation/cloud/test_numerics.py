@@ -8,7 +8,8 @@ from hypothesis.extra.numpy import arrays
 from threadpoolctl import threadpool_limits
 
 from fedrobust import SoSA, SoSB
-from fedrobust.estimation.cloud import covariance
+from fedrobust.estimation.cloud import covariance, passes
+from fedrobust.estimation.cloud.frames import Frame
 from fedrobust.estimation.cloud.table import Table
 from fedrobust.estimation.pipeline import survey
 from tests.estimation.answers import SOLVERS, attacked, error_in_spreads, spread
@@ -191,3 +192,12 @@ def test_read_only_replies_on_disk_are_never_held_in_memory(tmp_path, hostile):
         tracemalloc.stop()
     assert peak < 4 * replies[0].nbytes
     assert np.allclose(mean[:99], np.arange(1, 30) / 435 @ replies[1:, :99], atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(2, 1024), (7, 5000), (40, 3000)])
+def test_products_in_strips_are_the_plain_products(monkeypatch, shape):
+    monkeypatch.setattr(passes, "_is_fast_when_small", lambda: True)  # on any processor
+    rows = np.random.default_rng(0).standard_normal(shape)
+    table = Table([[row[None]] for row in rows])
+    [(_, gram)] = passes.layer_grams(table, Frame.at(table, np.zeros(shape[1])), [0])
+    assert np.allclose(gram, rows @ rows.T)
