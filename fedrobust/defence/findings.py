@@ -1,7 +1,7 @@
 """From the sums of `record.py` to the findings that take several rounds to make.
 
 Every figure is judged beside the other nodes'. The bars were set on honest federations drawn at
-random, so that under one run in 100 ever names a suspect: see the benchmark `calibration`.
+random, so that about one run in 100 ever names a suspect: see the benchmark `calibration`.
 """
 
 from dataclasses import dataclass

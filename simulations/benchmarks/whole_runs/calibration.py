@@ -10,7 +10,7 @@ from fedrobust.lab.grid import flower_log_from
 from fedrobust.reporting.report import NodeId
 
 from ..runner import Row
-from ..summaries import grouped, markdown_table
+from ..summaries import markdown_table
 from ._random_federations import Plan, RandomFederation, Tamper, draw_plan
 
 _RUNS, _QUICK_RUNS = 600, 1
@@ -59,11 +59,17 @@ def _line(title: str, rows: list[Row]) -> list[object]:
 
 
 def present(rows: list[Row]) -> str:
-    titles = (f"Under {_LONG} rounds", f"{_LONG} to 500 rounds")
-    by_length = grouped((row | {"is": titles[row["rounds"] >= _LONG]} for row in rows), "is")
-    body = [_line(title, by_length[title]) for title in titles if title in by_length]
+    plain = [row for row in rows if draw_plan(row["seed"]).server == "plain"]
+    groups = {
+        f"Under {_LONG} rounds": [row for row in rows if row["rounds"] < _LONG],
+        f"{_LONG} to 500 rounds": [row for row in rows if row["rounds"] >= _LONG],
+        "Plain averaging": plain,
+        "A server optimiser": [row for row in rows if row not in plain],
+        "All": rows,
+    }
+    body = [_line(title, group) for title, group in groups.items() if group]
     header = ["Federations", "Runs", "Ever name a suspect", "Sites", "End with a finding"]
-    table = markdown_table(header, [*body, _line("All", rows)])
+    table = markdown_table(header, body)
 
     def counted(column: str) -> str:
         counts = Counter(" ".join(row[column] for row in rows).split()).most_common()
