@@ -19,7 +19,6 @@ from flwr.serverapp.strategy import FedAvg, Result, Strategy
 from fedrobust import Defence, FedRobust, Robust
 from fedrobust.defence.engine import Engine
 from fedrobust.lab.grid import allow_messages_outside_a_run
-from simulations.launch.wired import SuperLink, grid_of
 from tests.flower.support import (
     LEGACY,
     MESSAGES,
@@ -325,6 +324,9 @@ def test_a_vote_costs_one_extra_evaluation_and_the_loss_is_the_applied_models(ap
 
 @pytest.mark.parametrize("loop", ["start", "Server", "DefaultWorkflow"])
 def test_the_vote_goes_through_flowers_own_superlink_whatever_id_a_reply_claims(loop, monkeypatch):
+    pytest.importorskip("flwr", "1.42", reason="this test wires up that release's internals")
+    from simulations.launch.wired import SuperLink, grid_of
+
     api = MESSAGES if loop == "start" else LEGACY
     sites, compat = Sites(api), recorddict_compat
 
