@@ -31,6 +31,8 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 
 def load(release, name):
+    if name == "legacy-robust":
+        pytest.importorskip("flwr", "1.42", reason="it holds that Flower's own Parameters")
     shutil.copy(HERE / release / "history.jsonl", "run.jsonl")
     return pickle.loads((HERE / release / f"{name}.pickle").read_bytes())
 
