@@ -14,7 +14,7 @@ import numpy as np
 from fedrobust.auditing.disclosure import Moments
 from fedrobust.auditing.fences import CLIP, MIN_CELLS, NOTABLE, Profiles, is_code, near
 from fedrobust.estimation.aggregators import SoSA, SoSB
-from fedrobust.estimation.arrays import Mask, Matrix, Vector
+from fedrobust.estimation.arrays import Indices, Mask, Matrix, Vector
 from fedrobust.estimation.estimate import Estimate
 from fedrobust.reporting import audit as words
 
@@ -117,7 +117,7 @@ class Consensus:
         return np.asarray(found)
 
     def findings(
-        self, rows: Vector, outside: Matrix, moments: Moments, usual: tuple[Vector, Vector]
+        self, rows: Indices, outside: Matrix, moments: Moments, usual: tuple[Vector, Vector]
     ) -> Iterator[tuple[int, int, str]]:
         """Each site and column that stand apart, and how. `outside` counts cells past fences."""
         sites, misfits, sizes = self.sites, self.misfits(), rows[:, None]

@@ -61,7 +61,7 @@ def profile(values: Vector, tests: int = 1) -> tuple[float, ...]:
         sound = np.sort(distances[(low <= values) & (values <= high)])
         unit = max(unit, sound[len(sound) * 4 // 5] / 1.9)
     order = np.argsort(-counts, kind="stable")[:2]
-    (mode, *others), top = distinct[order], counts[order]
+    (mode, *others), top = distinct[order].tolist(), counts[order]
     mode = mode if top[0] >= FEW and (top[0] >= NOTABLE * cells or mode == 0) else math.nan
     second = others[0] if top[-1] >= FEW and others and top.sum() >= _TWO_VALUED * cells else np.nan
     return cells, centre, unit, low, high, mode, top[0] / cells, second

@@ -100,7 +100,7 @@ def _traces(probe: Probe) -> Vector:
     kept = (np.sign(replies) * np.sign(probe.sent)).mean(axis=1)
     is_telling = dots(replies, replies) < _DROWNED**2 * (probe.sent @ probe.sent)
     usual = usual_of(kept)
-    return np.where(is_telling & (usual > _MOSTLY_KEPT), kept / usual, 1.0)
+    return np.asarray(np.where(is_telling & (usual > _MOSTLY_KEPT), kept / usual, 1.0))
 
 
 def pooled(sums: Matrix, added: Sums, others: list[NodeState]) -> tuple[Sums, Sums]:

@@ -57,7 +57,8 @@ def raise_alarm(weighting: Weighting, plan: Plan) -> Alarm | None:
     if allowed == most:
         return None
     dropped = problem.cloud.usable & ~problem.live
-    apart = dropped | _stand_apart(weighting.batch_means, problem.live, allowed - dropped.sum())
+    left = allowed - int(dropped.sum())
+    apart = dropped | _stand_apart(weighting.batch_means, problem.live, left)
     if apart.sum() <= allowed:
         return None
     # One to spare, since attackers that hide are not counted.

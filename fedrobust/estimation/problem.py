@@ -121,7 +121,7 @@ class Weighting:
 
     @cached_property
     def mean(self) -> Vector:
-        return self.clients.astype(self.batch_means.dtype) @ self.batch_means
+        return np.asarray(self.clients.astype(self.batch_means.dtype) @ self.batch_means)
 
     @cached_property
     def between(self) -> float:

@@ -316,7 +316,7 @@ def other_names(example: str) -> str:
 
 
 def no_numbers(kinds: Iterable[Indices]) -> str:
-    form = Kind(max((each.max() for each in kinds), default=0))
+    form = Kind(max((int(each.max()) for each in kinds), default=0))
     cause = f". A column {KINDS[form]}" if form >= Kind.CENSORED else ""
     return f"no site has 10 numbers in a column that most sites share{cause}"
 

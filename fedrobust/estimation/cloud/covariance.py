@@ -30,7 +30,7 @@ class Scatter:
     def deviations(self, values: Matrix) -> Matrix:
         """Given one row per point, subtract from each the weighted mean of its group."""
         if len(self.sizes) == 1:
-            return values - self.weights.astype(values.dtype) @ values
+            return np.asarray(values - self.weights.astype(values.dtype) @ values)
         return values - np.repeat(group_means(values, self.weights, self.sizes), self.sizes, 0)
 
     def project(self, directions: Matrix) -> Matrix:
@@ -55,7 +55,7 @@ class Scatter:
 
     @cached_property
     def _mean(self) -> Vector:
-        return self.weights.astype(self.points.dtype) @ self.points
+        return np.asarray(self.weights.astype(self.points.dtype) @ self.points)
 
     def covariance(self) -> Matrix:
         width = self.points.shape[1]

@@ -62,7 +62,7 @@ class Products:
     def with_sum(self, weights: Vector) -> Vector:
         """Each row's inner product with a weighted sum of the first rows."""
         if self.is_gram:
-            return weights @ self.matrix[: len(weights)]
+            return np.asarray(weights @ self.matrix[: len(weights)])
         total = weights.astype(self.matrix.dtype) @ self.matrix[: len(weights)]
         return np.asarray(self.matrix @ total, dtype=np.float64)
 

@@ -40,7 +40,7 @@ def layer_grams(table: Table, frame: Frame, layers: Iterable[int]) -> Iterator[t
 def _products(rows: Matrix) -> Matrix:
     count, width = rows.shape
     if count > _FEW_ROWS or width < _STRIP or not _is_fast_when_small():
-        return rows @ rows.T  # NumPy sees the symmetry, and does half the work.
+        return np.asarray(rows @ rows.T)  # NumPy sees the symmetry, and does half the work.
     # That routine always repacks, so the upper rows and the lower right corner are multiplied
     # apart. The corner takes one row more than it needs, or NumPy would see a symmetry again.
     whole, rest = np.split(rows, [width - width % _STRIP], axis=1)

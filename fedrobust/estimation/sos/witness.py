@@ -221,7 +221,7 @@ def _balanced(odds: Vector, budget: float) -> Vector:
         kept = 1 / (1 + odds)
         slope = float(kept @ (1 - kept))
         step = (kept.sum() + budget - len(kept)) / slope if slope else 0.0  # in log x
-        if abs(step) < _BALANCED:
+        if abs(float(step)) < _BALANCED:
             break
         odds = odds * math.exp(min(max(step, -1), 1))
     return odds

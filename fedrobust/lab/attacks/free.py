@@ -69,4 +69,5 @@ def _changed(replies: Matrix, scene: Scene, axes: Matrix) -> Matrix:
 
 def _directions(count: int, axes: Matrix, rng: np.random.Generator) -> Matrix:
     """Random rows of length about 1."""
-    return np.asarray(rng.standard_normal((count, len(axes))) / len(axes) ** 0.5, axes.dtype) @ axes
+    mixes = np.asarray(rng.standard_normal((count, len(axes))) / len(axes) ** 0.5, axes.dtype)
+    return np.asarray(mixes @ axes)

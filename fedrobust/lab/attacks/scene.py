@@ -73,7 +73,8 @@ class Scene:
     def blend(self) -> Matrix:
         """For each attacker, a random mix of the honest deviations, with their covariance."""
         mixes = self.rng.standard_normal((len(self.own), len(self.honest)))
-        return np.asarray(mixes / len(self.honest) ** 0.5, self.own.dtype) @ self.deviations
+        mixes = np.asarray(mixes / len(self.honest) ** 0.5, self.own.dtype)
+        return np.asarray(mixes @ self.deviations)
 
     @cached_property
     def _principal(self) -> tuple[float, Matrix]:

@@ -50,7 +50,7 @@ def load_mnist() -> tuple[Digits, Digits]:
 def black_and_white() -> tuple[np.float32, np.float32]:
     """The least and the greatest value of a standardised pixel."""
     images = load_mnist()[0].images
-    return images.min(), images.max()
+    return np.float32(images.min()), np.float32(images.max())
 
 
 def dirichlet_split(

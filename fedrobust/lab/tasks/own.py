@@ -49,7 +49,7 @@ class OwnTask(Task):
         for key, shape in self.shapes.items():
             if key not in trained or trained[key].shape != shape:
                 raise ValueError(f"train must return a layer {key!r} of shape {shape}")
-        return flatten(trained, self.shapes).astype(np.float32) - model
+        return np.asarray(flatten(trained, self.shapes).astype(np.float32) - model)
 
     def updates(
         self, model: Vector, server_round: int, clients: Sequence[int], mislabelled: Sequence[int]

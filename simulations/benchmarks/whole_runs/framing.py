@@ -30,11 +30,13 @@ class _Known:
 
     def steered(self, direction: Vector) -> Vector:
         """The reply that turns the plain mean this way."""
-        return self.mean + _LEVERAGE * (np.linalg.norm(self.mean) * unit(direction) - self.mean)
+        return np.asarray(
+            self.mean + _LEVERAGE * (np.linalg.norm(self.mean) * unit(direction) - self.mean)
+        )
 
     def pushed(self, direction: Vector) -> Vector:
         """A reply so near the others that it keeps its weight."""
-        return self.mean + np.linalg.norm(self.victim - self.mean) * unit(direction)
+        return np.asarray(self.mean + np.linalg.norm(self.victim - self.mean) * unit(direction))
 
 
 # By name: the finding that the victim is to get, and the attackers' reply.
