@@ -31,7 +31,7 @@ def ignores_model(
 ) -> Mask:
     """Which nodes of `own` seem to, in this round.
 
-    `training` is how much of it their counts explain, where the usual node has 1.
+    `training` is how much local training each node's examples explain; the usual node has 1.
     """
     usual = float(np.clip(usual_of(pool.slope), _LEAST_USUAL, 1))
     # More training forgets more of a move. Allow for twice as much as the count explains.

@@ -14,8 +14,8 @@ from fedrobust.reporting import signs
 from fedrobust.reporting.text import quote
 
 _MOST_PLACES = 8  # long steps whose place is looked up in a round, since that reads a whole layer
-# The remoteness that accuses if a large step lies in one input of the first layer. Other units do
-# that, and other data seldom does.
+# The remoteness that accuses if a large step lies in one input of the first layer. An input in the
+# wrong units does that, and unusual data seldom does.
 _IN_ONE_INPUT = 2.0
 _MOST_TRAIN = 0.75  # of the nodes must move a layer, for one that does not to stand out
 

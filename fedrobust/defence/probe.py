@@ -72,7 +72,7 @@ class Probe:
 
     @cached_property
     def changes(self) -> Matrix:
-        """Of each node's reply itself, since its last one."""
+        """How the weights that each node sent differ from those that it sent last time."""
         return self.steps - self.last_steps + self.moves
 
     @cached_property

@@ -22,8 +22,8 @@ LARGE, HUGE = 4.0, 8.0
 # A site is large from the first of these many median counts. Its step may be longer in proportion,
 # but only up to the second, since a claim costs nothing.
 _LARGE_SITE, MOST_EXPLAINED = 1.5, 64.0
-# Of a step's square. Among eight inputs, chance puts half into one in every fourth direction, and
-# this much in one of 100.
+# The share of a step's squared length that one input must hold, to suggest wrong units. With eight
+# inputs, one random step in four puts half into a single input, and one in 100 puts this much.
 _ONE_INPUT = 0.8
 _LEAST_UNIT = 0.01  # of a layer's own size, so that one which most nodes barely move has a unit
 
